@@ -1,0 +1,108 @@
+"""Evaluating a model's coefficients at many points, and checking them there."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pfp_jax._arrays import AnyArray, is_traced
+from pfp_jax._axes import Circle
+from pfp_jax._devices import float64
+from pfp_jax._sde import PeriodicSDE
+
+# Every request is cut into chunks of one size, so that a model compiles once.
+_CHUNK = 8192
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@eqx.filter_jit
+def _at_points(
+    sde: PeriodicSDE, phase: Float[Array, "n"], x: Float[Array, "n dim"]
+) -> tuple[Float[Array, "n dim"], Float[Array, "n dim dim"]]:
+    t = (phase * sde.period).astype(x.dtype)
+    return jax.vmap(sde.ito_drift)(t, x), jax.vmap(sde.covariance)(t, x)
+
+
+def has_tracers(sde: PeriodicSDE) -> bool:
+    """Whether the model is inside a JAX transformation, by its parameters or by closure."""
+    return is_traced(sde, _at_points(sde, jnp.zeros(1), jnp.zeros((1, sde.dim))))
+
+
+def coefficients(
+    sde: PeriodicSDE, phase: Any, x: Any, *, dtype: Any = np.float64
+) -> tuple[Float[np.ndarray, "... dim"], Float[np.ndarray, "... dim dim"]]:
+    """The Itô drift and Σ, where `phase` (time over period) broadcasts against `x[..., 0]`."""
+    shape = np.broadcast_shapes(np.shape(phase), np.shape(x)[:-1])
+    phase = np.broadcast_to(phase, shape).ravel()
+    x = np.broadcast_to(x, (*shape, sde.dim)).reshape(-1, sde.dim)
+    drift, covariance = np.empty(x.shape), np.empty((*x.shape, sde.dim))
+    sde = sde._astype(dtype)
+    with float64():
+        for start in range(0, len(x), _CHUNK):
+            rows = np.minimum(np.arange(start, start + _CHUNK), len(x) - 1)
+            drift[rows], covariance[rows] = _at_points(
+                sde, phase[rows].astype(dtype), x[rows].astype(dtype)
+            )
+    return drift.reshape(*shape, sde.dim), covariance.reshape(*shape, sde.dim, sde.dim)
+
+
+def scattered_phases(count: int) -> Float[np.ndarray, "count"]:
+    """Phases that fill the period evenly but miss the simple fractions where forcing jumps."""
+    return np.arange(1, count + 1) * _GOLDEN % 1
+
+
+def some_rows(points: AnyArray, count: int) -> AnyArray:
+    """At most `count` rows, spread through the array."""
+    if len(points) <= count:
+        return points
+    return points[(scattered_phases(count) * len(points)).astype(int)]
+
+
+def check_finite(
+    drift: np.ndarray, covariance: np.ndarray, t: Any, x: Any, where: str, fix: str
+) -> None:
+    for name, values in (("drift", drift), ("diffusion", covariance)):
+        bad = ~np.isfinite(values).reshape(*drift.shape[:-1], -1).all(axis=-1)
+        if bad.any():
+            first = tuple(np.argwhere(bad)[0])
+            time = np.broadcast_to(t, bad.shape)[first]
+            point = ", ".join(f"{value:.6g}" for value in np.broadcast_to(x, drift.shape)[first])
+            raise ValueError(f"`{name}` is not finite {where}, at t={time:.6g}, x=({point}). {fix}")
+
+
+def check_periodic(sde: PeriodicSDE, points: Float[np.ndarray, "n dim"]) -> None:
+    """Check at some of the points that the coefficients repeat in time and around each circle."""
+    phase, x = scattered_phases(128)[:, None], some_rows(points, 32)
+    here = coefficients(sde, phase, x)
+    if name := _first_mismatch(here, coefficients(sde, phase + 1, x), over=0):
+        raise ValueError(
+            f"`{name}` is not periodic with period={sde.period:.9g}: its values at t and "
+            f"t + period differ. Pass the exact period of the forcing (2π/ω for sin ωt), and "
+            f"check that it takes (t, x), time first."
+        )
+    for index, axis in enumerate(sde.axes):
+        if isinstance(axis, Circle):
+            around = x + np.outer(axis.length * phase, np.eye(sde.dim)[index])[:, None]
+            turned = around + axis.length * np.eye(sde.dim)[index]
+            pair = coefficients(sde, phase[::-1], around), coefficients(sde, phase[::-1], turned)
+            if name := _first_mismatch(*pair, over=(0, 1)):
+                raise ValueError(
+                    f"`{name}` is not periodic in coordinate {index}, which `axes` makes {axis}. "
+                    f"Correct the circle's ends, or reduce that coordinate modulo its length."
+                )
+
+
+def _first_mismatch(
+    first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...], over: int | tuple[int, ...]
+) -> str | None:
+    """The name of a coefficient that differs by more than a thousandth of its own variation."""
+    for name, a, b in zip(("drift", "diffusion"), first, second, strict=True):
+        usable = np.isfinite(a) & np.isfinite(b)
+        a, b = np.where(usable, a, 0), np.where(usable, b, 0)
+        allowed = 1e-3 * np.ptp(a, axis=over) + 1e-9 * np.abs(a).max(axis=over)
+        if np.any(np.abs(a - b) > allowed):
+            return name
+    return None

@@ -1,0 +1,28 @@
+"""The exceptions and the warning that the package raises."""
+
+import os
+import sys
+import warnings
+
+
+class AccuracyWarning(UserWarning):
+    """A result was returned, but it may be less accurate than it looks."""
+
+
+class ConvergenceError(RuntimeError):
+    """A computation did not reach an answer."""
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A request needs more memory than this machine has."""
+
+
+def warn(*messages: str) -> tuple[str, ...]:
+    """Issue each message at the user's own line, and return them for the result to keep."""
+    package = os.path.dirname(__file__)
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, AccuracyWarning, stacklevel=level)
+    return messages

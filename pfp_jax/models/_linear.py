@@ -1,0 +1,110 @@
+"""Linear SDEs, whose periodic density is Gaussian in any dimension."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+from pfp_jax._density import as_points, as_time
+from pfp_jax._devices import float64
+from pfp_jax._sde import PeriodicSDE, State, Time
+from pfp_jax._tracing import as_pytree, call
+
+
+class _OfTime(eqx.Module):
+    """A constant or a function of time alone, called as a coefficient."""
+
+    value: Any = eqx.field(converter=as_pytree)
+
+    def __call__(self, t: Time, x: State) -> Array:
+        return call(self.value, jnp.asarray(t, x.dtype))
+
+
+class _Affine(eqx.Module):
+    matrix: _OfTime
+    forcing: _OfTime
+
+    def __call__(self, t: Time, x: State) -> State:
+        return jnp.sum(jnp.atleast_2d(self.matrix(t, x)) * x, axis=1) + self.forcing(t, x)
+
+
+@eqx.filter_jit
+def _propagate(sde: PeriodicSDE, end: Time, unit: Time) -> tuple[Array, Array, Array]:
+    """The fundamental matrix, and the mean and covariance from a start at 0, in units of `unit`."""
+    import diffrax  # slow to load
+
+    origin = jnp.zeros(sde.dim)
+
+    def rates(t: Time, moments: tuple[Array, ...], _: None) -> tuple[Array, ...]:
+        flow, mean, covariance = moments
+        a = jax.jacfwd(sde.ito_drift, argnums=1)(t, origin)
+        spreading = a @ covariance + covariance @ a.T + sde.covariance(t, origin) / unit**2
+        return a @ flow, a @ mean + sde.ito_drift(t, origin) / unit, spreading
+
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(rates),  # type: ignore[arg-type]
+        diffrax.Tsit5(),
+        0.0,
+        end,
+        None,
+        (jnp.eye(sde.dim), origin, jnp.zeros((sde.dim, sde.dim))),
+        # The cap on the step keeps the controller from striding over a short pulse.
+        stepsize_controller=diffrax.PIDController(rtol=1e-11, atol=1e-13, dtmax=sde.period / 500),
+        max_steps=10**6,
+    )
+    return jax.tree.map(lambda saved: saved[0], solution.ys)
+
+
+class Linear(PeriodicSDE):
+    """The model that `linear` returns."""
+
+    def exact_moments(
+        self, t: float
+    ) -> tuple[Float[np.ndarray, "dim"], Float[np.ndarray, "dim dim"]]:
+        """The periodic solution of m′ = Am + b and P′ = AP + PAᵀ + σσᵀ."""
+        with float64():
+            times = jnp.linspace(0, self.period, 17)
+            noise = jax.vmap(self.covariance, (0, None))(times, jnp.zeros(self.dim))
+            unit = np.array(math.sqrt(float(noise.max()) * self.period) or 1.0)
+            (flow, mean, covariance), (flow_t, mean_t, covariance_t) = (
+                map(np.asarray, _propagate(self, np.array(end), unit))
+                for end in (self.period, as_time(t) % self.period)
+            )
+        if (growth := np.abs(np.linalg.eigvals(flow)).max()) >= 1 - 1e-10:
+            raise ValueError(
+                f"This linear SDE has no periodic density: `matrix` has a Floquet multiplier of "
+                f"size {growth:.4g}. All must be below 1; add damping."
+            )
+        mean = np.linalg.solve(np.eye(self.dim) - flow, mean)
+        covariance = scipy.linalg.solve_discrete_lyapunov(flow, covariance)
+        return (
+            unit * (flow_t @ mean + mean_t),
+            unit**2 * (flow_t @ covariance @ flow_t.T + covariance_t),
+        )
+
+    def exact_density(self, t: float, x: Any) -> Float[np.ndarray, "..."]:
+        """The Gaussian with `exact_moments(t)`."""
+        mean, covariance = self.exact_moments(t)
+        root = np.linalg.cholesky(covariance)
+        z = (as_points(x, self.dim) - mean) @ np.linalg.inv(root).T
+        return np.exp(-(z**2).sum(axis=-1) / 2) / np.prod(math.sqrt(2 * math.pi) * np.diag(root))
+
+
+def linear(
+    matrix: Any = -1.0, forcing: Any = jnp.sin, noise: Any = 1.0, period: float = 2 * math.pi
+) -> Linear:
+    """dX = (A(t) X + b(t)) dt + σ(t) dW, with `exact_density(t, x)` and `exact_moments(t)`.
+
+    Each of `matrix` (A), `forcing` (b) and `noise` (σ) is a constant or a function of time.
+    The dimension is that of A.
+    """
+    drift = _Affine(_OfTime(matrix), _OfTime(forcing))
+    shape = jnp.atleast_2d(drift.matrix(0.0, jnp.zeros(1))).shape
+    if shape != (shape[0],) * 2:
+        raise ValueError(f"`matrix` must be a square matrix or a scalar, but has shape {shape}.")
+    return Linear(drift, _OfTime(noise), period, shape[0])

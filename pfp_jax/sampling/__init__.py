@@ -1,0 +1,1 @@
+"""Noise, time steps, ensembles and histograms."""

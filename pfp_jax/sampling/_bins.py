@@ -1,0 +1,108 @@
+"""Counting states in the cells of a grid, and turning counts into a density."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from pfp_jax._arrays import AnyArray, Record, namespace
+from pfp_jax._axes import Axis, Circle
+from pfp_jax._errors import warn
+from pfp_jax._grid import Edges, Grid
+from pfp_jax._gridded import GridDensity, standard_error
+from pfp_jax._interpolation import Layers
+from pfp_jax.sampling._ensemble import Columns
+
+GROUPS = 8
+"""The least number of independent groups behind a standard error."""
+
+
+class Cells(eqx.Module):
+    """Finds the cell of a state."""
+
+    low: Float[AnyArray, "dim"]
+    per_length: Float[AnyArray, "dim"]
+    shape: tuple[int, ...] = eqx.field(static=True)
+    axes: tuple[Axis, ...] = eqx.field(static=True)
+
+    def __init__(self, grid: Grid, axes: tuple[Axis, ...]) -> None:
+        self.low = np.array(grid.bounds)[:, 0]
+        self.per_length = 1 / np.array(grid.spacing)
+        self.shape, self.axes = grid.shape, axes
+
+    def __call__(self, columns: Sequence[AnyArray]) -> tuple[AnyArray, AnyArray]:
+        """Each state's flat cell index, and whether it is in the box at all (NaN is not)."""
+        xp = namespace(columns)
+        index, inside = xp.int32(0), True
+        for i, (x, size, axis) in enumerate(zip(columns, self.shape, self.axes, strict=True)):
+            offset = x - self.low[i].astype(x.dtype)
+            if isinstance(axis, Circle):
+                offset = Circle(0, axis.length).fold(offset)
+            position = offset * self.per_length[i].astype(x.dtype)
+            within = (position >= 0) & (position < size)
+            index = index * size + xp.where(within, position, 0).astype(np.int32)
+            inside = inside & within
+        return index, inside
+
+
+class Counter(eqx.Module):
+    """The recorder behind `monte_carlo`. Its tag is (layer, how many chains of the stream count)."""
+
+    cells: Cells
+    layers: int = eqx.field(static=True)
+    groups: int = eqx.field(static=True)
+
+    def empty(self, chains: int, dtype: Any) -> Array:
+        return jnp.zeros(self.layers * self.groups * int(np.prod(self.cells.shape)), jnp.int32)
+
+    def __call__(self, store: Array, columns: Columns, tag: Int[Array, "2"]) -> Array:
+        cell, inside = self.cells(columns)
+        chain = jnp.arange(len(cell), dtype=jnp.int32)
+        size = len(store) // (self.layers * self.groups)
+        slot = (tag[0] * self.groups + chain % self.groups) * size + cell
+        slot = jnp.where(inside & (chain < tag[1]), slot, -1)
+        return store.at[slot].add(1, mode="drop", wrap_negative_indices=False)
+
+
+def density_from_counts(
+    counts: Int[np.ndarray, "groups layers *shape"],
+    samples: Int[np.ndarray, "groups layers"],
+    grid: Grid,
+    period: float,
+    edges: Edges,
+    settings: dict[str, Any],
+    diagnostics: dict[str, Any],
+    warnings: list[str],
+) -> GridDensity:
+    """Normalise each layer by all of its samples, in or out of the box."""
+    exposure = samples * grid.cell_volume
+    values = counts.sum(axis=0) / exposure.sum(axis=0).reshape(-1, *[1] * grid.dim)
+    inside = counts.sum() / samples.sum()
+    if inside < 0.02:
+        warnings = [
+            *warnings,
+            f"The box holds only {inside:.2%} of the mass. Move or widen the grid's `bounds`, "
+            f"unless you meant to look at a tail.",
+        ]
+    noise = np.linalg.norm(standard_error(counts, exposure, values))
+    return GridDensity(
+        grid=grid,
+        period=period,
+        settings=Record(**settings),
+        diagnostics=Record(
+            relative_standard_error=noise / np.linalg.norm(values) if inside else np.inf,
+            mass_outside=1 - inside,
+            samples=samples.sum(),
+            **diagnostics,
+            warnings=warn(*warnings),
+        ),
+        _nodal=values,
+        _timeline=Layers(grid.layers, points=2),
+        _edges=edges,
+        _points=2,
+        _groups=counts.astype(np.min_scalar_type(counts.max())),
+        _exposure=exposure,
+    )

@@ -1,0 +1,153 @@
+"""Many independent chains, stepped together in phase."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, UInt32
+
+from pfp_jax._arrays import AnyArray
+from pfp_jax._sde import PeriodicSDE
+from pfp_jax.sampling import _noise
+from pfp_jax.sampling._steps import Stepper
+from pfp_jax.sampling._streams import compiled, on_streams, stream_devices
+
+CALL_STEPS = 2048
+"""The most steps in one call of a kernel: long enough to hide the call, short enough for Ctrl-C."""
+
+Columns = tuple[Float[Array, "chains"], ...]
+"""States as one array for each coordinate, the layout that XLA vectorises best."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Time as a whole number of steps within the period, so that it never drifts."""
+
+    period: float
+    steps_per_period: int
+    origin: float = 0.0
+
+    @property
+    def dt(self) -> float:
+        return self.period / self.steps_per_period
+
+    def times(self, steps: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
+        return (self.origin + steps % self.steps_per_period * self.dt) % self.period
+
+
+class Recorder(Protocol):
+    """A pytree that notes the state before each step. A negative tag means: note nothing."""
+
+    def empty(self, chains: int, dtype: Any) -> Array: ...
+    def __call__(self, store: Array, columns: Columns, tag: Int[Array, "..."]) -> Array: ...
+
+
+class Schedule(NamedTuple):
+    """What each of the next `count` steps needs, prepared on the host."""
+
+    count: Int[AnyArray, ""]
+    dt: Float[AnyArray, ""]
+    times: Float[AnyArray, "steps"]
+    words: UInt32[AnyArray, "steps width"]
+    tags: Int[AnyArray, "steps ..."]
+
+
+def advance_kernel(
+    given: tuple[PeriodicSDE, Stepper, Recorder | None, Schedule, UInt32[Array, "chains"]],
+    columns: Columns,
+    store: Array | None,
+) -> tuple[Columns, Array | None]:
+    """Step every chain through a schedule. The count is traced, so a new dt compiles nothing."""
+    sde, stepper, recorder, schedule, salts = given
+
+    def step(i: Array, carry: tuple[Columns, Any]) -> tuple[Columns, Any]:
+        columns, store = carry
+        if recorder is not None:
+            store = recorder(store, columns, schedule.tags[i])
+
+        def one_chain(x: Columns, salt: Array) -> Columns:
+            bits = [_noise.mix(word ^ salt) for word in schedule.words[i]]
+            return tuple(stepper(sde, schedule.times[i], schedule.dt, jnp.stack(x), bits))
+
+        return jax.vmap(one_chain)(columns, salts), store
+
+    return lax.fori_loop(0, schedule.count, step, (columns, store))
+
+
+class Ensemble:
+    """The driver of `advance_kernel`: chains shared among the streams, with their clock."""
+
+    def __init__(
+        self,
+        sde: PeriodicSDE,
+        stepper: Stepper,
+        seed: tuple[int, ...],
+        recorder: Recorder | None = None,
+        idle_tag: Any = -1,
+    ) -> None:
+        self.sde, self.stepper, self.seed, self.recorder = sde, stepper, seed, recorder
+        self._idle_tag = np.asarray(idle_tag, np.int32)
+        self._drawn = 0  # steps' worth of noise used so far; restarts never reuse any
+
+    def start(self, states: Float[np.ndarray, "chains dim"], clock: Clock, dtype: Any) -> None:
+        """Place the chains at step 0 of a clock, with empty stores."""
+        self.clock, self.dtype, self.step, self.chains = clock, dtype, 0, len(states)
+        devices = stream_devices(dtype)
+        self.devices = devices[: np.gcd(len(devices), len(states))]
+        self._model = self.sde._astype(dtype)
+        shares = np.split(states.astype(dtype), len(self.devices))
+        self._salts = np.split(_noise.salts(0, len(states)), len(self.devices))
+        self._columns = self._each(lambda s: tuple(jnp.array(column) for column in shares[s].T))
+        self.clear()
+
+    def _each(self, work: Callable[[int], Any]) -> list[Any]:
+        return on_streams(work, self.devices, self.dtype)
+
+    def clear(self) -> None:
+        recorder, share = self.recorder, self.chains // len(self.devices)
+        self.stores = self._each(lambda _: recorder and recorder.empty(share, self.dtype))
+
+    @property
+    def states(self) -> Float[np.ndarray, "chains dim"]:
+        return np.concatenate([np.stack(columns, axis=1) for columns in self._columns], dtype=float)
+
+    def advance(
+        self,
+        steps: int,
+        tags: Callable[[np.ndarray], np.ndarray] | None = None,
+        report: Callable[[int], Any] = lambda _: None,
+    ) -> None:
+        """Take steps. `tags` maps step numbers to the recorder's tags; without it nothing is noted."""
+        # Streams meet only every few calls, so that one's hiccup does not stall the others.
+        for start in range(0, steps, 4 * CALL_STEPS):
+            stretch = min(steps - start, 4 * CALL_STEPS)
+            counts = [min(stretch - done, CALL_STEPS) for done in range(0, stretch, CALL_STEPS)]
+            schedules = [self._next_schedule(count, tags) for count in counts]
+            self._each(lambda stream, schedules=schedules: self._run(stream, schedules))  # type: ignore[misc]
+            report(stretch)
+
+    def _next_schedule(self, count: int, tags: Callable[..., np.ndarray] | None) -> Schedule:
+        numbers = self.step + np.arange(CALL_STEPS)
+        idle = np.broadcast_to(self._idle_tag, (CALL_STEPS, *self._idle_tag.shape))
+        schedule = Schedule(
+            count=np.asarray(count, np.int32),
+            dt=np.asarray(self.clock.dt, self.dtype),
+            times=self.clock.times(numbers).astype(self.dtype),
+            words=_noise.words(self.seed, self._drawn, CALL_STEPS, self.stepper.width(self.sde)),
+            tags=idle if tags is None else tags(numbers).astype(np.int32),
+        )
+        self.step += count
+        self._drawn += count
+        return schedule
+
+    def _run(self, stream: int, schedules: list[Schedule]) -> Columns:
+        for schedule in schedules:
+            given = (self._model, self.stepper, self.recorder, schedule, self._salts[stream])
+            self._columns[stream], self.stores[stream] = jax.block_until_ready(
+                compiled(advance_kernel)(given, self._columns[stream], self.stores[stream])
+            )
+        return self._columns[stream]

@@ -1,0 +1,197 @@
+"""Bringing an ensemble to the periodic measure: a pilot run for the step, then a measured burn-in."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from pfp_jax._axes import Circle, Walls
+from pfp_jax._coefficients import check_finite, check_periodic, coefficients, scattered_phases
+from pfp_jax._errors import ConvergenceError
+from pfp_jax._progress import progress_bar
+from pfp_jax._sde import PeriodicSDE
+from pfp_jax.sampling import _scales
+from pfp_jax.sampling._ensemble import Clock, Ensemble
+
+_MOST_STEPS_PER_PERIOD = 10**8
+
+
+def as_starts(name: str, value: Any, sde: PeriodicSDE) -> Float[np.ndarray, "n dim"]:
+    """One or several starting points, at which the model must make sense."""
+    try:
+        points = np.atleast_2d(np.array(value, dtype=float))
+    except (TypeError, ValueError):
+        points = np.empty((0, 0))
+    if points.shape[1:] != (sde.dim,) or not len(points) or not np.isfinite(points).all():
+        raise ValueError(
+            f"`{name}` must be a finite point of shape ({sde.dim},), or several of shape "
+            f"(n, {sde.dim}), but got {value!r}."
+        )
+    for index, axis in enumerate(sde.axes):
+        if isinstance(axis, Circle):
+            points[:, index] = axis.fold(points[:, index])
+        elif isinstance(axis, Walls) and np.any(axis.fold(points[:, index]) != points[:, index]):
+            raise ValueError(f"`{name}` lies outside {axis} in coordinate {index}. Start inside.")
+    phases = scattered_phases(len(points))
+    values = coefficients(sde, phases, points)
+    check_finite(*values, phases * sde.period, points, f"at `{name}`", "Start somewhere else.")
+    check_periodic(sde, points)
+    return points
+
+
+def steps_for(period: float, dt: float) -> int:
+    """The fewest equal steps, none longer than dt, that fill a period."""
+    return max(1, math.ceil(period / dt * (1 - 1e-6)))
+
+
+def survivors(ensemble: Ensemble) -> np.ndarray:
+    """Which chains are still finite; an error if most are not."""
+    finite = np.isfinite(ensemble.states).all(axis=1)
+    if finite.mean() < 0.5:
+        raise ConvergenceError(
+            f"{np.sum(~finite)} of {len(finite)} paths blew up (became infinite or NaN) with "
+            f"dt={ensemble.clock.dt:.3g}. Pass a smaller `dt`; if that does not help, the model "
+            f"explodes, or leaves the region where it is defined (declare pfp.Walls, or start "
+            f"elsewhere with `x0`)."
+        )
+    return finite
+
+
+def survey(ensemble: Ensemble, steps: int, report: Callable[[int], Any] = lambda _: None) -> _scales.Cloud:
+    """Advance, and gather the states met at 16 times along the way."""
+    phases, snapshots = [], []
+    for count in np.diff(np.linspace(0, steps, min(steps, 16) + 1).astype(int)):
+        ensemble.advance(int(count), report=report)
+        phases.append(ensemble.clock.times(np.array(ensemble.step)) / ensemble.clock.period)
+        snapshots.append(ensemble.states)
+    survivors(ensemble)
+    return _scales.cloud_of(np.array(phases), np.array(snapshots))
+
+
+def pilot(ensemble: Ensemble, starts: Float[np.ndarray, "chains dim"]) -> _scales.Cloud:
+    """Run until the chains have left their starts behind, at steps that grow as they calm down.
+
+    Returns the states met during a last whole period. No phase is kept between rounds, as any
+    state will do for the start of a burn-in.
+    """
+    sde = ensemble.sde
+    phases = scattered_phases(8)
+    cloud = _scales.cloud_of(phases, np.broadcast_to(starts, (len(phases), *starts.shape)))
+    if not np.ptp(starts, axis=0).any():  # a single point has no spread yet, so borrow the noise's
+        noise = np.einsum("nii->i", coefficients(sde, phases, starts[0])[1]) / len(phases)
+        reach = np.sqrt(noise * sde.period / 1000)
+        cloud = cloud._replace(spread=np.where(reach > 0, reach, cloud.spread))
+    states, allowance, caution = starts, 256, 1.0
+    for _ in range(24):
+        dt = _scales.stable_step(sde, cloud) / caution
+        clock = Clock(sde.period, steps_for(sde.period, max(dt, 1e-15 * sde.period)))
+        ensemble.start(states, clock, _scales.precision(sde, cloud, dt))
+        steps = min(allowance, clock.steps_per_period)
+        try:
+            visited = survey(ensemble, steps)
+            lost = not survivors(ensemble).all()
+        except ConvergenceError:
+            if caution >= 64:
+                raise
+            lost = True
+        if lost and caution < 64:  # only a blow-up that survives much smaller steps is the model's
+            caution *= 8
+            continue
+        states, cloud = ensemble.states, visited
+        if steps == clock.steps_per_period:
+            return cloud
+        if allowance > 256 and clock.steps_per_period > _MOST_STEPS_PER_PERIOD:
+            break
+        allowance *= 4
+    raise ConvergenceError(
+        f"The model needs time steps below {dt:.3g}, over {_MOST_STEPS_PER_PERIOD:.0e} a period. "
+        f"Its paths explode or it is extremely stiff: check the drift's signs and the `period`."
+    )
+
+
+def _features(sde: PeriodicSDE, states: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Bounded functions of the state that show its position and its spread."""
+    centre, spread = reference.mean(axis=0), reference.std(axis=0)
+    z = np.clip((states - centre) / np.maximum(spread, 1e-5 * np.abs(centre) + 1e-300), -5, 5)
+    columns = []
+    for index, axis in enumerate(sde.axes):
+        if isinstance(axis, Circle):
+            angle = 2 * np.pi * states[:, index] / axis.length
+            columns += [np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)]
+        else:
+            columns += [z[:, index], np.abs(z[:, index])]
+    return np.stack(columns, axis=1)
+
+
+def discrepancy(sde: PeriodicSDE, first: np.ndarray, second: np.ndarray) -> float:
+    """The largest difference between two samples' features, in standard errors."""
+    a, b = (_features(sde, states, np.concatenate([first, second])) for states in (first, second))
+    error = np.sqrt(a.var(axis=0) / len(a) + b.var(axis=0) / len(b))
+    return float(np.max(np.abs(a.mean(axis=0) - b.mean(axis=0)) / (error + 1e-3)))
+
+
+def memory(sde: PeriodicSDE, earlier: np.ndarray, later: np.ndarray) -> float:
+    """The largest correlation between features of the same chains at two times."""
+    a, b = (_features(sde, states, states) for states in (earlier, later))
+    a, b = ((f - f.mean(axis=0)) / (f.std(axis=0) + 1e-3) for f in (a, b))
+    return float(np.abs(a.T @ b).max() / len(a))
+
+
+@dataclass(frozen=True)
+class BurnIn:
+    time: float
+    mixed: bool
+    memory: float
+
+    @property
+    def warnings(self) -> list[str]:
+        if self.mixed:
+            return []
+        return [
+            f"The chains have not mixed: after a burn-in of {self.time:.4g} they still depend on "
+            f"where they started (correlation {self.memory:.2f}), so the result does too. Raise "
+            f"`burn_in`, or use pfp.solve if crossings between wells are rare. A model that does "
+            f"not confine its paths has no periodic density."
+        ]
+
+
+def burn_in(
+    ensemble: Ensemble,
+    duration: float | None,
+    budget: float,
+    progress: bool,
+    scouts: Ensemble | None = None,
+) -> BurnIn:
+    """Advance by whole periods, for `duration` or else until the chains have forgotten their past.
+
+    The run doubles until the states at its middle and end are uncorrelated and alike in law, or
+    it has used `budget` steps. `scouts`, started elsewhere, must arrive at the same law.
+    """
+    sde, length = ensemble.sde, ensemble.clock.steps_per_period
+    least = 2 if duration is None else math.ceil(duration / sde.period * (1 - 1e-9))
+    most = least if duration is not None else max(4, budget / ensemble.chains / length)
+    done, target = 0, least
+    with progress_bar("burn-in", None, "steps", progress) as bar:
+
+        def run_to(periods: int) -> np.ndarray:
+            for group in filter(None, (scouts, ensemble)):
+                group.advance((periods - done) * length, report=lambda n: bar.update(n * ensemble.chains))
+            return ensemble.states
+
+        earlier, done = run_to(least // 2), least // 2
+        while True:
+            later, done = run_to(target), target
+            alive = survivors(ensemble)
+            correlation = memory(sde, earlier[alive], later[alive])
+            others = [earlier[alive]]
+            if scouts is not None:
+                others.append(scouts.states[np.isfinite(scouts.states).all(axis=1)])
+            mixed = correlation < 0.05 + 3.5 / math.sqrt(alive.sum()) and all(
+                discrepancy(sde, other, later[alive]) < 4 for other in others if len(other) > 1
+            )
+            if mixed or 2 * target > most:
+                return BurnIn(done * sde.period, mixed, correlation)
+            earlier, target = later, 2 * target
