@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from pfp_jax._arrays import AnyArray, Record, namespace
 from pfp_jax._axes import Axis, Circle
-from pfp_jax._errors import warn
+from pfp_jax._errors import TooLargeError, warn
 from pfp_jax._grid import Edges, Grid
 from pfp_jax._gridded import GridDensity, standard_error
 from pfp_jax._interpolation import Layers
@@ -18,6 +18,8 @@ from pfp_jax.sampling._ensemble import Columns
 
 GROUPS = 8
 """The least number of independent groups behind a standard error."""
+
+_SHIFT = np.float32(2**23)
 
 
 class Cells(eqx.Module):
@@ -29,6 +31,8 @@ class Cells(eqx.Module):
     axes: tuple[Axis, ...] = eqx.field(static=True)
 
     def __init__(self, grid: Grid, axes: tuple[Axis, ...]) -> None:
+        if max(grid.shape) >= _SHIFT or grid.cells >= 2**31:
+            raise TooLargeError(f"`grid` of shape {grid.shape} is too large to index in memory.")
         self.low = np.array(grid.bounds)[:, 0]
         self.per_length = 1 / np.array(grid.spacing)
         self.shape, self.axes = grid.shape, axes
@@ -36,16 +40,17 @@ class Cells(eqx.Module):
     def __call__(self, columns: Sequence[AnyArray]) -> tuple[AnyArray, AnyArray]:
         """Each state's flat cell index, and whether it is in the box at all (NaN is not)."""
         xp = namespace(columns)
-        index, inside = xp.int32(0), True
+        index, inside = np.uint32(0), True
         for i, (x, size, axis) in enumerate(zip(columns, self.shape, self.axes, strict=True)):
             offset = x - self.low[i].astype(x.dtype)
             if isinstance(axis, Circle):
                 offset = Circle(0, axis.length).fold(offset)
-            position = offset * self.per_length[i].astype(x.dtype)
-            within = (position >= 0) & (position < size)
-            index = index * size + xp.where(within, position, 0).astype(np.int32)
-            inside = inside & within
-        return index, inside
+            position = xp.floor(offset * self.per_length[i].astype(x.dtype)).astype(np.float32)
+            # Adding 2²³ leaves a whole number in the low bits, several times faster than a
+            # conversion. Negative, huge and NaN positions all come out above any size.
+            cell = (position + _SHIFT).view(np.uint32) - _SHIFT.view(np.uint32)
+            index, inside = index * np.uint32(size) + cell, inside & (cell < size)
+        return index.astype(np.int32), inside
 
 
 class Counter(eqx.Module):

@@ -15,6 +15,7 @@ from pfp_jax._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._steps import Stepper
 from pfp_jax.sampling._streams import compiled, on_streams, stream_devices
+from pfp_jax.sampling._unroll import unrolled
 
 CALL_STEPS = 2048
 """The most steps in one call of a kernel: long enough to hide the call, short enough for Ctrl-C."""
@@ -64,18 +65,21 @@ def advance_kernel(
     """Step every chain through a schedule. The count is traced, so a new dt compiles nothing."""
     sde, stepper, recorder, schedule, salts = given
 
-    def step(i: Array, carry: tuple[Columns, Any]) -> tuple[Columns, Any]:
-        columns, store = carry
+    def draw(i: Any) -> list[Array]:
+        return stepper.draw(sde, [_noise.mix(word ^ salts) for word in schedule.words[i]])
+
+    def step(i: Array, carry: tuple[Columns, Any, list[Array]]) -> tuple[Columns, Any, list[Array]]:
+        columns, store, drawn = carry
         if recorder is not None:
             store = recorder(store, columns, schedule.tags[i])
 
-        def one_chain(x: Columns, salt: Array) -> Columns:
-            bits = [_noise.mix(word ^ salt) for word in schedule.words[i]]
-            return tuple(stepper(sde, schedule.times[i], schedule.dt, jnp.stack(x), bits))
+        def one_chain(x: Columns, drawn: list[Array]) -> Columns:
+            return tuple(stepper(sde, schedule.times[i], schedule.dt, jnp.stack(x), drawn))
 
-        return jax.vmap(one_chain)(columns, salts), store
+        # Noise is drawn a step ahead and carried, or XLA would recompute it for each of its uses.
+        return jax.vmap(unrolled(one_chain))(columns, drawn), store, draw(i + 1)
 
-    return lax.fori_loop(0, schedule.count, step, (columns, store))
+    return lax.fori_loop(0, schedule.count, step, (columns, store, draw(0)))[:2]
 
 
 class Ensemble:

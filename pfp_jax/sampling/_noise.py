@@ -81,12 +81,16 @@ def _fitted_polynomials() -> tuple[list[float], list[float]]:
     )
 
 
-def _horner(coefficients: list[float], x: Array) -> Array:
-    return functools.reduce(lambda total, c: total * x + c, coefficients[-2::-1], coefficients[-1])  # type: ignore[arg-type, return-value]
+def _polynomial(coefficients: Sequence[AnyArray], x: Array) -> Array:
+    """Estrin's scheme: unlike Horner's, its multiplications need not wait for one another."""
+    while len(coefficients) > 1:
+        pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+        coefficients, x = [*pairs, *coefficients[2 * len(pairs) :]], x * x
+    return coefficients[0]
 
 
 def gaussian(bits: UInt32[Array, "*shape"]) -> Float32[Array, "*shape"]:
-    """A standard normal by its quantile function, to 1e-4 within 4σ, reaching out to 6.2σ.
+    """A standard normal by its quantile function, to 2e-4 within 4σ, reaching out to 6.2σ.
 
     With p the probability of both tails, |z|/(1 − p) is a smooth function of
     r = √(−log₂ p(2 − p)). One polynomial covers it all, so there is no branch and no library
@@ -96,8 +100,8 @@ def gaussian(bits: UInt32[Array, "*shape"]) -> Float32[Array, "*shape"]:
     p = uniform(bits)
     raw = lax.bitcast_convert_type(p * (2 - p), jnp.int32)
     mantissa = lax.bitcast_convert_type((raw & 0x7FFFFF) | 0x3F800000, jnp.float32) - 1
-    log2 = ((raw >> 23) - 127).astype(jnp.float32) + _horner(logarithm, mantissa)
-    return two_point(bits) * (1 - p) * _horner(shape, jnp.sqrt(jnp.abs(log2)))
+    log2 = ((raw >> 23) - 127).astype(jnp.float32) + _polynomial(logarithm, mantissa)
+    return two_point(bits) * (1 - p) * _polynomial(shape, jnp.sqrt(jnp.abs(log2)))
 
 
 INCREMENTS: dict[str, Callable[[Array], Array]] = {

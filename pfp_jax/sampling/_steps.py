@@ -129,17 +129,23 @@ class Stepper(eqx.Module):
             return 2
         return m + m * (m - 1) // 2 * (self.scheme == "weak2" and not sde.additive)
 
+    def draw(self, sde: PeriodicSDE, bits: Sequence[UInt32[Array, "*chains"]]) -> list[Array]:
+        """Turn `width` words of bits into the random input of a step."""
+        if not isinstance(self.scheme, str):
+            return list(bits)
+        m = sde.noise_dim
+        return [*map(INCREMENTS[self.increments], bits[:m]), *map(two_point, bits[m:])]
+
     def __call__(
-        self, sde: PeriodicSDE, t: Time, dt: Time, x: State, bits: Sequence[UInt32[Array, ""]]
+        self, sde: PeriodicSDE, t: Time, dt: Time, x: State, drawn: Sequence[Array]
     ) -> State:
         if not isinstance(self.scheme, str):
-            key = jax.random.wrap_key_data(jnp.stack(list(bits)), impl="threefry2x32")
+            key = jax.random.wrap_key_data(jnp.stack(list(drawn)), impl="threefry2x32")
             return confine(sde, t, _diffrax_step(self.scheme, sde, t, dt, x, key), x)
-        m = sde.noise_dim
-        xi = [INCREMENTS[self.increments](word).astype(x.dtype) for word in bits[:m]]
+        xi, m = [value.astype(x.dtype) for value in drawn], sde.noise_dim
         if self.scheme == "euler":
             return confine(sde, t, euler(sde, t, dt, x, xi), x)
-        return confine(sde, t, platen(sde, t, dt, x, xi, [two_point(b) for b in bits[m:]]), x)
+        return confine(sde, t, platen(sde, t, dt, x, xi[:m], xi[m:]), x)
 
 
 def choose_stepper(sde: PeriodicSDE, scheme: Any, increments: str) -> Stepper:

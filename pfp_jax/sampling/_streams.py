@@ -13,6 +13,12 @@ from pfp_jax._devices import cores, in_threads
 
 T = TypeVar("T")
 
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Every core already has a stream. Splitting each small loop across cores only adds waiting.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
@@ -29,7 +35,7 @@ def stream_devices(dtype: Any = np.float32) -> list[Any]:
 @functools.cache
 def compiled(kernel: Callable[..., T]) -> Callable[..., T]:
     """Jit a kernel that may overwrite all its arguments but the first."""
-    tuning = {"compiler_options": {"xla_cpu_prefer_vector_width": 512}} if on_cpu() else {}
+    tuning = {"compiler_options": _CPU_OPTIONS} if on_cpu() else {}
     return eqx.filter_jit(kernel, donate="all-except-first", **tuning)  # type: ignore[call-overload]
 
 

@@ -1,0 +1,150 @@
+"""Rewriting a function of short vectors as a function of scalars.
+
+Under `vmap`, a model's `x[0]` and `jnp.array([...])` become slices and concatenations across the
+batch, and XLA's CPU back end stops vectorising loops that mix them with arithmetic. `unrolled`
+does that indexing while tracing, so that XLA sees plain arithmetic on one array per coordinate.
+An operation that it does not know runs unchanged, so the numbers never depend on it.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+T = TypeVar("T")
+
+_LONGEST = 64  # longer arrays vectorise by themselves, and unrolling them only slows compilation
+
+_ELEMENTWISE = frozenset(
+    """abs add add_any and atan2 bitcast_convert_type ceil clamp convert_element_type copy cos cosh
+    div eq erf exp expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne
+    neg not or pow rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh xor""".split()
+)
+
+
+def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    return np.broadcast_to(np.expand_dims(x, new), shape)
+
+
+def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+
+
+def _reshape(x: np.ndarray, *, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:
+    return x.transpose(dimensions or range(x.ndim)).reshape(new_sizes)
+
+
+def _fold(join: Callable[[Any, Any], Any], x: np.ndarray, *, axes: Any, **_: Any) -> np.ndarray:
+    x = np.moveaxis(x, axes, range(-len(axes), 0))
+    shape = x.shape[: x.ndim - len(axes)]
+    return _pack([functools.reduce(join, x[(*i, ...)].flat) for i in np.ndindex(shape)], shape)
+
+
+def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> np.ndarray:
+    (left, right), _batch = dimension_numbers
+    a, b = np.moveaxis(a, left[0], -1), np.moveaxis(b, right[0], -1)
+    a = a.reshape(*a.shape[:-1], *[1] * (b.ndim - 1), -1)
+    return _fold(operator.add, _each(operator.mul, a, b), axes=[a.ndim - 1])
+
+
+_ON_SCALARS: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "dot_general": _dot,
+    "reduce_and": functools.partial(_fold, operator.and_),
+    "reduce_or": functools.partial(_fold, operator.or_),
+    "reduce_sum": functools.partial(_fold, operator.add),
+    "reshape": _reshape,
+    "rev": lambda x, dimensions: np.flip(x, dimensions),
+    "slice": _slice,
+    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda x, dimensions: np.squeeze(x, dimensions),
+    "stack": lambda *xs, axis: np.stack(xs, axis),
+    "transpose": lambda x, permutation: x.transpose(permutation),
+    "unstack": lambda x, axis: [np.squeeze(p, axis) for p in np.split(x, x.shape[axis], axis)],
+}
+
+
+def _pack(scalars: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
+    return np.fromiter(scalars, object, len(scalars)).reshape(shape)
+
+
+def _each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+    aligned = np.broadcast_arrays(*arrays)
+    scalars = [function(*entries) for entries in zip(*(a.flat for a in aligned), strict=True)]
+    return _pack(scalars, aligned[0].shape)
+
+
+def _is_split(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def _split(value: Any) -> np.ndarray:
+    if _is_split(value):
+        return value
+    shape = np.shape(value)
+    return _pack([jnp.asarray(value)[i] for i in np.ndindex(shape)] if shape else [value], shape)
+
+
+def _join(value: Any) -> Any:
+    if not _is_split(value):
+        return value
+    return jnp.stack(list(value.flat)).reshape(value.shape) if value.ndim else value[()]
+
+
+def _bind(equation: JaxprEqn, *inputs: Any) -> Any:
+    """Run one operation as JAX would, with the inputs as the only free variables."""
+    primitive = equation.primitive
+    return primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+
+
+def _can_unroll(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    avals: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    if not all(0 < getattr(aval, "size", 0) <= _LONGEST for aval in avals):
+        return False
+    if name in ("dot_general", "bitcast_convert_type"):
+        if len({aval.dtype.itemsize for aval in avals}) > 1:
+            return False
+        (contracted, _), (batch, _) = equation.params.get("dimension_numbers", (([0], 0), ([], 0)))
+        return len(contracted) == 1 and not batch
+    return name in _ELEMENTWISE or name in _ON_SCALARS
+
+
+def _evaluate(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+
+    def read(variables: Sequence[Any]) -> list[Any]:
+        return [v.val if isinstance(v, Literal) else values[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        name, given = equation.primitive.name, read(equation.invars)
+        if name in ("jit", "custom_jvp_call"):
+            result = _evaluate(equation.params.get("jaxpr") or equation.params["call_jaxpr"], given)
+        elif not _can_unroll(equation):
+            result = _bind(equation, *map(_join, given))
+        elif name in _ELEMENTWISE:
+            result = _each(functools.partial(_bind, equation), *map(_split, given))
+        else:
+            result = _ON_SCALARS[name](*map(_split, given), **equation.params)
+        results = result if equation.primitive.multiple_results else [result]
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def unrolled(function: Callable[..., T]) -> Callable[..., T]:
+    """The same function, with its operations on short arrays spelled out entry by entry."""
+
+    def spelled_out(*arguments: Any) -> T:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        outputs = _evaluate(closed, jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(_join, outputs))
+
+    return spelled_out
