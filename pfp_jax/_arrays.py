@@ -20,6 +20,11 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def contract(a: AnyArray, b: AnyArray) -> AnyArray:
+    """Sum over the last axis of a and the first of b, at full precision on any device."""
+    return jnp.tensordot(a, b, 1, precision="highest") if is_traced(a, b) else np.tensordot(a, b, 1)
+
+
 def read_only(array: AnyArray) -> AnyArray:
     if isinstance(array, np.ndarray):
         array = array.view()

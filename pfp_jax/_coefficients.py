@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pfp_jax._arrays import AnyArray, is_traced
+from pfp_jax._arrays import AnyArray, is_traced, namespace
 from pfp_jax._axes import Circle
 from pfp_jax._devices import float64
 from pfp_jax._sde import PeriodicSDE
+from pfp_jax._tracing import call
 
 # Every request is cut into chunks of one size, so that a model compiles once.
 _CHUNK = 8192
@@ -26,26 +27,68 @@ def _at_points(
     return jax.vmap(sde.ito_drift)(t, x), jax.vmap(sde.covariance)(t, x)
 
 
+def _flatten(sde: PeriodicSDE, phase: Any, x: Any) -> tuple[tuple[int, ...], AnyArray, AnyArray]:
+    shape = np.broadcast_shapes(np.shape(phase), np.shape(x)[:-1])
+    phase = namespace(phase).broadcast_to(phase, shape).ravel()
+    return shape, phase, np.broadcast_to(x, (*shape, sde.dim)).reshape(-1, sde.dim)
+
+
+def traced_coefficients(sde: PeriodicSDE, phase: Any, x: Any) -> tuple[Array, Array]:
+    """`coefficients` in the caller's own precision, for JAX's transformations to follow."""
+    shape, phase, x = _flatten(sde, phase, x)
+    drift, covariance = _at_points(sde, jnp.asarray(phase), jnp.asarray(x))
+    return drift.reshape(*shape, sde.dim), covariance.reshape(*shape, sde.dim, sde.dim)
+
+
+def _probe(sde: PeriodicSDE) -> tuple[Any, ...]:
+    return (sde.period, *traced_coefficients(sde, np.zeros(1), np.zeros(sde.dim)))
+
+
 def has_tracers(sde: PeriodicSDE) -> bool:
     """Whether the model is inside a JAX transformation, by its parameters or by closure."""
-    return is_traced(sde, _at_points(sde, jnp.zeros(1), jnp.zeros((1, sde.dim))))
+    return is_traced(_probe(sde))
+
+
+def is_staged(sde: PeriodicSDE) -> bool:
+    """Whether its values are unknown too, as under `jit` or `vmap` but not under `grad`."""
+    return is_traced(jax.lax.stop_gradient(_probe(sde)))
+
+
+def concrete(sde: PeriodicSDE) -> PeriodicSDE:
+    """A model that is being differentiated, at its present values, even those it closed over."""
+
+    def detach(coefficient: Any) -> Any:
+        def evaluate(t: Array, x: Array) -> Array:
+            return call(coefficient, t, x)
+
+        example = jnp.zeros(()), jnp.zeros(sde.dim)
+        closed = jax.make_jaxpr(evaluate)(*example)
+        values = [np.asarray(jax.lax.stop_gradient(value)) for value in closed.consts]
+        return lambda t, x: jax.core.eval_jaxpr(
+            closed.jaxpr, values, t.astype(example[0].dtype), x.astype(example[0].dtype)
+        )[0]
+
+    leaves = jax.tree.map(lambda a: np.asarray(jax.lax.stop_gradient(a)) if is_traced(a) else a, sde)
+    if not has_tracers(leaves):
+        return leaves
+    drift, diffusion = detach(sde.drift), detach(sde.diffusion)
+    options: dict[str, Any] = {"interpretation": sde.interpretation, "axes": sde.axes}
+    return PeriodicSDE(drift, diffusion, leaves.period, sde.dim, **options)
 
 
 def coefficients(
     sde: PeriodicSDE, phase: Any, x: Any, *, dtype: Any = np.float64
 ) -> tuple[Float[np.ndarray, "... dim"], Float[np.ndarray, "... dim dim"]]:
     """The Itô drift and Σ, where `phase` (time over period) broadcasts against `x[..., 0]`."""
-    shape = np.broadcast_shapes(np.shape(phase), np.shape(x)[:-1])
-    phase = np.broadcast_to(phase, shape).ravel()
-    x = np.broadcast_to(x, (*shape, sde.dim)).reshape(-1, sde.dim)
+    shape, phase, x = _flatten(sde, phase, x)
     drift, covariance = np.empty(x.shape), np.empty((*x.shape, sde.dim))
     sde = sde._astype(dtype)
     with float64():
         for start in range(0, len(x), _CHUNK):
             rows = np.minimum(np.arange(start, start + _CHUNK), len(x) - 1)
-            drift[rows], covariance[rows] = _at_points(
-                sde, phase[rows].astype(dtype), x[rows].astype(dtype)
-            )
+            values = _at_points(sde, phase[rows].astype(dtype), x[rows].astype(dtype))
+            for result, value in zip((drift, covariance), values, strict=True):
+                result[start : start + _CHUNK] = np.asarray(value)[: len(x) - start]
     return drift.reshape(*shape, sde.dim), covariance.reshape(*shape, sde.dim, sde.dim)
 
 

@@ -16,6 +16,8 @@ from pfp_jax._devices import float64
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from pfp_jax._gridded import GridDensity
+
 
 class Density(abc.ABC):
     """A time-periodic probability density u(t, x)."""
@@ -23,6 +25,11 @@ class Density(abc.ABC):
     period: Any
     settings: Record
     diagnostics: Record
+
+    @property
+    @abc.abstractmethod
+    def dim(self) -> int:
+        """The number of coordinates."""
 
     @abc.abstractmethod
     def __call__(self, t: Any, x: Any) -> Float[AnyArray, "..."]:
@@ -33,7 +40,7 @@ class Density(abc.ABC):
         """∫ fn(x) u(t, x) dx, for a JAX function of one point."""
 
     @abc.abstractmethod
-    def marginal(self, axes: Any) -> "Density":
+    def marginal(self, axes: Any) -> "GridDensity":
         """The density of one coordinate, or of several in the order given."""
 
     def plot(self, t: float | None = None, **options: Any) -> "Figure":

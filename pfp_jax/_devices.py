@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import psutil
+import threadpoolctl
 
 from pfp_jax._errors import TooLargeError
 
@@ -29,6 +30,13 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         return [function(items[0])]
     with ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(function, items))
+
+
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """BLAS's idle threads spin, and would take the cores from `in_threads`."""
+    with threadpoolctl.threadpool_limits(1, user_api="blas"):
+        yield
 
 
 def memory_limit() -> int:

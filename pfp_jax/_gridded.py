@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from pfp_jax import _checks
-from pfp_jax._arrays import AnyArray, Record, namespace, read_only, summary
+from pfp_jax._arrays import AnyArray, Record, contract, is_traced, namespace, read_only, summary
 from pfp_jax._axes import Circle
 from pfp_jax._density import Density, as_observable, as_points, as_time, observe
-from pfp_jax._grid import Edges, Grid
+from pfp_jax._grid import Edges, Grid, edges_of
 from pfp_jax._interpolation import Layers, stencil
+from pfp_jax._sde import PeriodicSDE
 
 if TYPE_CHECKING:
     import xarray
@@ -45,9 +46,15 @@ class GridFunction:
     _edges: Edges
     _points: int
     """How many cells along each axis an interpolated value draws on."""
+    _weights: tuple[np.ndarray, ...] | None = None
+    """Quadrature weights along each axis, in cell widths; None for the midpoint rule."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_nodal", read_only(self._nodal))
+
+    @property
+    def dim(self) -> int:
+        return self.grid.dim
 
     @property
     def _phases(self) -> np.ndarray:
@@ -114,8 +121,6 @@ class GridDensity(GridFunction, Density):
 
     settings: Record
     diagnostics: Record
-    _weights: tuple[np.ndarray, ...] | None = None
-    """Quadrature weights along each axis, in cell widths; None for the midpoint rule."""
     _groups: Float[np.ndarray, "groups layers *shape"] | None = None
     """Counts from independent groups of samples, which give a histogram its standard error."""
     _exposure: Float[np.ndarray, "groups layers"] | None = None
@@ -138,26 +143,22 @@ class GridDensity(GridFunction, Density):
 
     def _integrate(self, fn: Callable[[Any], Any], layers: AnyArray) -> AnyArray:
         observed = observe(fn, self.grid.points.reshape(-1, self.grid.dim))
-        masses = (layers * self._volumes).reshape(len(layers), -1)
-        xp = namespace(masses, observed)
-        precision = {} if xp is np else {"precision": "highest"}
-        return xp.tensordot(masses, observed, axes=1, **precision)
+        return contract((layers * self._volumes).reshape(len(layers), -1), observed)
 
     def expect(self, fn: Callable[[Any], Any], t: Any) -> AnyArray:
         """∫ fn(x) u(t, x) dx over the box, for a JAX function of one point."""
         return self._integrate(as_observable(fn), self.at(t)[None])[0]
 
+    def _sum_over_others(self, array: Float[AnyArray, "..."], kept: tuple[int, ...]) -> AnyArray:
+        dropped, lead = [axis for axis in range(self.dim) if axis not in kept], array.ndim - self.dim
+        array = array.transpose(*range(lead), *(lead + axis for axis in (*kept, *dropped)))
+        for axis in reversed(dropped):
+            array = (array * self._axis_weights(axis)).sum(axis=-1)
+        return array
+
     def marginal(self, axes: Any) -> "GridDensity":
         """The density of one coordinate, or of several in the order given, within the box."""
         kept = _checks.axis_list("axes", axes, self.grid.dim)
-        dropped = [axis for axis in range(self.grid.dim) if axis not in kept]
-
-        def reduce(array: AnyArray) -> AnyArray:
-            lead = array.ndim - self.grid.dim
-            array = array.transpose(*range(lead), *(lead + axis for axis in (*kept, *dropped)))
-            for axis in reversed(dropped):
-                array = (array * self._axis_weights(axis)).sum(axis=-1)
-            return array
 
         def pick(items: tuple) -> tuple:
             return tuple(items[axis] for axis in kept)
@@ -165,10 +166,10 @@ class GridDensity(GridFunction, Density):
         return dataclasses.replace(
             self,
             grid=Grid(pick(self.grid.bounds), pick(self.grid.shape), self.grid.layers),
-            _nodal=reduce(self._nodal),
+            _nodal=self._sum_over_others(self._nodal, kept),
             _edges=pick(self._edges),
             _weights=None if self._weights is None else pick(self._weights),
-            _groups=None if self._groups is None else reduce(self._groups),
+            _groups=None if self._groups is None else self._sum_over_others(self._groups, kept),
         )
 
     def relative_error(self, exact: Callable[[Any, Any], Any]) -> float:
@@ -191,6 +192,18 @@ class GridDensity(GridFunction, Density):
 
     def __repr__(self) -> str:
         return summary(f"{super().__repr__()}, by {self.settings['method']}", self.diagnostics)
+
+
+def check_density(sde: PeriodicSDE, density: GridDensity) -> None:
+    """Check that a gridded density can belong to a model."""
+    _checks.instance("sde", sde, PeriodicSDE)
+    _checks.instance("density", density, GridDensity)
+    edges_of(density.grid, sde.axes)
+    if not is_traced(sde.period, density.period) and abs(density.period / sde.period - 1) > 1e-6:
+        raise ValueError(
+            f"`density` has period {density.period:.9g} but `sde` has {sde.period:.9g}. "
+            f"Pass the model that the density came from."
+        )
 
 
 def standard_error(

@@ -117,9 +117,9 @@ class PeriodicSDE(eqx.Module):
         return drift + shift if interpretation == "ito" else drift - shift
 
     def _astype(self, dtype: Any) -> Self:
-        """The same model with its concrete real parameters in the given precision."""
+        """The same model with copies of its real parameters, in the given precision."""
         real = lambda leaf: eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)  # noqa: E731
-        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype) if real(leaf) else leaf, self)
+        return jax.tree.map(lambda leaf: np.array(leaf, dtype) if real(leaf) else leaf, self)
 
     def __repr__(self) -> str:
         axes = {index: axis for index, axis in enumerate(self.axes) if axis is not None}

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pfp_jax._arrays import is_traced
+from pfp_jax._precision import isolated
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -34,10 +35,14 @@ def as_pytree(value: Any) -> Any:
 
 def call(coefficient: Any, *arguments: Any) -> jax.Array:
     """The value of a function or constant, as an array of the last argument's precision."""
-    value = coefficient(*arguments) if callable(coefficient) else coefficient
-    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
-        raise TypeError("the value is complex; make its real and imaginary parts two coordinates")
-    return jnp.asarray(value, dtype=jnp.result_type(arguments[-1]))
+
+    def evaluate(*arguments: Any) -> jax.Array:
+        value = coefficient(*arguments) if callable(coefficient) else coefficient
+        if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
+            raise TypeError("the value is complex; make its two parts separate coordinates")
+        return jnp.asarray(value)
+
+    return isolated(evaluate, *arguments)
 
 
 def not_traceable(name: str) -> TypeError:
@@ -134,7 +139,7 @@ def fingerprint(coefficients: tuple[Any, ...], dim: int) -> str:
     """
     parameters, structure = eqx.partition(coefficients, eqx.is_array)
     traced = jax.make_jaxpr(lambda p, t, x: [call(c, t, x) for c in eqx.combine(p, structure)])(
-        jax.tree.map(jnp.asarray, parameters), jnp.zeros(()), jnp.zeros(dim)
+        parameters, jnp.zeros(()), jnp.zeros(dim)
     )
     digest = hashlib.sha256(str(traced.jaxpr).encode())
     for constant in traced.consts:

@@ -68,11 +68,12 @@ class Linear(PeriodicSDE):
     ) -> tuple[Float[np.ndarray, "dim"], Float[np.ndarray, "dim dim"]]:
         """The periodic solution of m′ = Am + b and P′ = AP + PAᵀ + σσᵀ."""
         with float64():
+            model = self._astype(np.float64)
             times = jnp.linspace(0, self.period, 17)
-            noise = jax.vmap(self.covariance, (0, None))(times, jnp.zeros(self.dim))
+            noise = jax.vmap(model.covariance, (0, None))(times, jnp.zeros(self.dim))
             unit = np.array(math.sqrt(float(noise.max()) * self.period) or 1.0)
             (flow, mean, covariance), (flow_t, mean_t, covariance_t) = (
-                map(np.asarray, _propagate(self, np.array(end), unit))
+                map(np.asarray, _propagate(model, np.array(end), unit))
                 for end in (self.period, as_time(t) % self.period)
             )
         if (growth := np.abs(np.linalg.eigvals(flow)).max()) >= 1 - 1e-10:

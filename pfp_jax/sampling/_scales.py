@@ -11,7 +11,7 @@ from pfp_jax._coefficients import coefficients, some_rows
 from pfp_jax._sde import PeriodicSDE
 
 # Fractions of the fastest typical time scale that keep the bias of a density near 0.3%.
-_STEP_FRACTION = {1: 0.01, 2: 0.1}
+_STEP_FRACTION = {1: 0.01, 2: 0.15}
 _LEAST_STEPS_PER_PERIOD = {1: 1000, 2: 200}
 
 

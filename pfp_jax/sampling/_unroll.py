@@ -14,7 +14,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
+
+from pfp_jax._precision import bind, interpret
 
 T = TypeVar("T")
 
@@ -98,12 +100,6 @@ def _join(value: Any) -> Any:
     return jnp.stack(list(value.flat)).reshape(value.shape) if value.ndim else value[()]
 
 
-def _bind(equation: JaxprEqn, *inputs: Any) -> Any:
-    """Run one operation as JAX would, with the inputs as the only free variables."""
-    primitive = equation.primitive
-    return primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-
-
 def _can_unroll(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     avals: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
@@ -117,26 +113,16 @@ def _can_unroll(equation: JaxprEqn) -> bool:
     return name in _ELEMENTWISE or name in _ON_SCALARS
 
 
-def _evaluate(closed: Any, inputs: Sequence[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-
-    def read(variables: Sequence[Any]) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else values[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        name, given = equation.primitive.name, read(equation.invars)
-        if name in ("jit", "custom_jvp_call"):
-            result = _evaluate(equation.params.get("jaxpr") or equation.params["call_jaxpr"], given)
-        elif not _can_unroll(equation):
-            result = _bind(equation, *map(_join, given))
-        elif name in _ELEMENTWISE:
-            result = _each(functools.partial(_bind, equation), *map(_split, given))
-        else:
-            result = _ON_SCALARS[name](*map(_split, given), **equation.params)
-        results = result if equation.primitive.multiple_results else [result]
-        values.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+def _apply(equation: JaxprEqn, *given: Any) -> Any:
+    name = equation.primitive.name
+    if name in ("jit", "custom_jvp_call"):
+        inner = equation.params["jaxpr" if name == "jit" else "call_jaxpr"]
+        return interpret(inner.jaxpr, inner.consts, given, _apply)
+    if not _can_unroll(equation):
+        return bind(equation, *map(_join, given))
+    if name in _ELEMENTWISE:
+        return _each(functools.partial(bind, equation), *map(_split, given))
+    return _ON_SCALARS[name](*map(_split, given), **equation.params)
 
 
 def unrolled(function: Callable[..., T]) -> Callable[..., T]:
@@ -144,7 +130,7 @@ def unrolled(function: Callable[..., T]) -> Callable[..., T]:
 
     def spelled_out(*arguments: Any) -> T:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        outputs = _evaluate(closed, jax.tree.leaves(arguments))
+        outputs = interpret(closed.jaxpr, closed.consts, jax.tree.leaves(arguments), _apply)
         return jax.tree.unflatten(jax.tree.structure(shapes), map(_join, outputs))
 
     return spelled_out

@@ -1,0 +1,68 @@
+"""Calling one user function in float32 for the samplers and in float64 for the grid solvers.
+
+JAX remembers the precision at which it first saw a NumPy array, for as long as any compiled code
+holds that array. A drift that closes over one would then fail to compile in the other precision,
+both here and in the user's own code. `isolated` avoids both failures.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+_NEEDS_ONE_DTYPE = frozenset(
+    "add atan2 clamp concatenate div eq ge gt le lt max min mul ne pow rem select_n sub".split()
+)
+
+
+def bind(equation: JaxprEqn, *inputs: Any) -> Any:
+    """Run one traced operation on new inputs."""
+    primitive = equation.primitive
+    return primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+
+
+def interpret(
+    jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any], apply: Callable[..., Any]
+) -> list[Any]:
+    """Evaluate traced code, with `apply(equation, *inputs)` in place of each operation."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+    def read(variables: Sequence[Any]) -> list[Any]:
+        return [v.val if isinstance(v, Literal) else values[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        result = apply(equation, *read(equation.invars))
+        results = result if equation.primitive.multiple_results else [result]
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _bind_alike(equation: JaxprEqn, *inputs: Any) -> Any:
+    """Convert an operand that JAX remembered in the other precision."""
+    dtypes = [variable.aval.dtype for variable in equation.invars if hasattr(variable.aval, "dtype")]
+    real = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    if equation.primitive.name in _NEEDS_ONE_DTYPE and len(set(real)) > 1:
+        result = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+        common = result if result in real else real[0]
+        pairs = zip(inputs, dtypes, strict=True)
+        inputs = tuple(jax.lax.convert_element_type(x, common) if d in real else x for x, d in pairs)
+    return bind(equation, *inputs)
+
+
+def isolated(function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
+    """`function(*arguments)`, with the NumPy arrays that it captured replaced by copies."""
+    dtype = jnp.result_type(arguments[-1], 1.0)
+    try:
+        closed = jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)
+    except TypeError as error:
+        if "same dtypes" not in str(error) or not jax.config.read("jax_enable_x64"):
+            raise
+        # The user's own compiled code holds an array in float32, so that is all there is.
+        arguments = tuple(jnp.asarray(argument, jnp.float32) for argument in arguments)
+        with jax.enable_x64(False):
+            closed = jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)
+    constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+    return jnp.asarray(interpret(closed.jaxpr, constants, arguments, _bind_alike)[0], dtype)

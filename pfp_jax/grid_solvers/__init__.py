@@ -1,0 +1,1 @@
+"""The discrete Fokker–Planck operator, and the methods built on it."""

@@ -1,0 +1,141 @@
+"""Conjugate gradients on (A W Aᵀ + λ) y = Av, the system behind every projection."""
+
+import itertools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float
+from scipy import sparse
+from scipy.sparse import linalg
+
+from pfp_jax._devices import cores, float64, in_threads, require_memory, single_threaded_blas
+from pfp_jax.grid_solvers._constraints import Constraints, as_bcoo
+from pfp_jax.grid_solvers._factor import factorise
+
+Rows = Float[np.ndarray, "steps rows"]
+
+_BAND_RATIO = 1.7
+"""Frequencies within this ratio share a factorisation, which costs a few more iterations."""
+
+
+def _bands(means: np.ndarray, rates: np.ndarray) -> list[slice]:
+    """Runs of frequencies whose operators, mean · L − rate, are nearly multiples of one another."""
+    pitch = np.abs(rates) / np.maximum(np.abs(means), 1e-9)
+    starts = [0]
+    for k in range(1, len(pitch)):
+        if pitch[k] > _BAND_RATIO * pitch[starts[-1]]:
+            starts.append(k)
+    return [slice(*pair) for pair in itertools.pairwise([*starts, len(pitch)])]
+
+
+def fourier_preconditioner(
+    constraints: Constraints, weights: Float[np.ndarray, "cells"], shift: float
+) -> Callable[[Rows], Rows]:
+    """The inverse for time-averaged coefficients, which an FFT splits into one system a frequency."""
+    layers, theta, space = constraints.layers, constraints.theta, constraints.space
+    turns = np.exp(2j * np.pi * np.arange(layers // 2 + 1) / layers)
+    means, rates = 1 - theta + theta * turns, (turns - 1) * constraints.timeline.count
+    sizes = np.maximum(np.abs(means * rates), 1e-9)
+    bands = _bands(means, rates)
+    cells, dim = space.grid.cells, space.grid.dim
+    fill = space.order**2 * (40 * cells ** (1 / 3) * 2 if dim == 3 else 4 * np.log2(cells) * (dim - 1) + 2)
+    fix = "Use a smaller `shape`, or preconditioner='jacobi'."
+    require_memory(20 * fill * cells * len(bands), "Factorising on this `grid`", fix)
+    average = space.matrix([f.mean(axis=0, keepdims=True) for f in constraints.fields], 0)[constraints.rows]
+
+    def band_solver(band: slice) -> Callable[[np.ndarray], None]:
+        k = (band.start + band.stop - 1) // 2
+        symbol = means[k] * average - rates[k] * constraints.restriction
+        normal = symbol @ sparse.diags_array(weights) @ symbol.conj().T
+        # With no open edge the rows sum to zero, and only the small ridge keeps this invertible.
+        factors = factorise(normal + sparse.diags_array(shift + 1e-13 * normal.diagonal().real))
+
+        def solve_in_place(spectrum: np.ndarray) -> None:
+            spectrum[band] = (factors.solve(spectrum[band].T) * sizes[k] / sizes[band]).T
+
+        return solve_in_place
+
+    solvers = in_threads(band_solver, bands)
+
+    def apply(residual: Rows) -> Rows:
+        spectrum = scipy.fft.rfft(residual, layers, axis=0, workers=cores())
+        in_threads(lambda solver: solver(spectrum), solvers)
+        return scipy.fft.irfft(spectrum, layers, axis=0, workers=cores())[: len(residual)]
+
+    return apply
+
+
+@single_threaded_blas()
+def solve_fourier(
+    constraints: Constraints,
+    weights: Float[np.ndarray, "cells"],
+    shift: float,
+    rhs: Rows,
+    tolerance: float,
+    most: int,
+) -> tuple[Rows, int]:
+    """CG on the host, where the sparse factors live. Returns y and the iterations."""
+    precondition = fourier_preconditioner(constraints, weights, shift)
+
+    def flat(function: Callable[[Rows], Rows]) -> linalg.LinearOperator:
+        return linalg.LinearOperator(
+            (rhs.size,) * 2, lambda y: function(y.reshape(rhs.shape)).ravel(), dtype=float
+        )
+
+    counter = itertools.count()
+    solution, _ = linalg.cg(
+        flat(lambda y: constraints.apply(weights * constraints.apply_transpose(y)) + shift * y),
+        rhs.ravel(),
+        rtol=tolerance,
+        maxiter=most,
+        M=flat(precondition),
+        callback=lambda _: next(counter),
+    )
+    return solution.reshape(rhs.shape), next(counter)
+
+
+@jax.jit
+def _jacobi_cg(
+    matrix: BCOO, weights: Array, shift: float, diagonal: Array, rhs: Array, tolerance: float, most: int
+) -> tuple[Array, Array]:
+    """Written out because `jax.scipy.sparse.linalg.cg` does not say how many steps it took."""
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        count, _, residual, *_ = state
+        return (count < most) & (jnp.linalg.norm(residual) > tolerance * jnp.linalg.norm(rhs))
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, y, residual, direction, energy = state
+        image = matrix @ (weights * (direction @ matrix)) + shift * direction
+        length = energy / (direction @ image)
+        residual = residual - length * image
+        scaled = residual / diagonal
+        new_energy = residual @ scaled
+        new_direction = scaled + new_energy / energy * direction
+        return count + 1, y + length * direction, residual, new_direction, new_energy
+
+    start = (jnp.array(0), jnp.zeros_like(rhs), rhs, rhs / diagonal, rhs @ (rhs / diagonal))
+    count, solution, *_ = jax.lax.while_loop(unfinished, iterate, start)  # type: ignore[misc]
+    return solution, count
+
+
+def solve_jacobi(
+    constraints: Constraints,
+    weights: Float[np.ndarray, "cells"],
+    shift: float,
+    rhs: Rows,
+    tolerance: float,
+    most: int,
+) -> tuple[Rows, int]:
+    """CG wholly in JAX, with nothing to factorise but far more iterations."""
+    matrix, weights = constraints.matrix(), np.tile(weights, constraints.layers)
+    diagonal = matrix.power(2) @ weights + shift
+    with float64():
+        solution, count = _jacobi_cg(
+            as_bcoo(matrix), weights, shift, diagonal, rhs.ravel(), tolerance, most
+        )
+        return np.asarray(solution).reshape(rhs.shape), int(count)

@@ -1,0 +1,153 @@
+"""The periodic density with no sampling."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pfp_jax import _checks, _tracing
+from pfp_jax._arrays import AnyArray, Record, namespace
+from pfp_jax._coefficients import coefficients, concrete, has_tracers, is_staged, some_rows, traced_coefficients
+from pfp_jax._errors import warn
+from pfp_jax._grid import Grid
+from pfp_jax._gridded import GridDensity
+from pfp_jax._sde import PeriodicSDE
+from pfp_jax.grid_solvers import _elements
+from pfp_jax.grid_solvers._direct import Effort, Solution, check_memory, find_density
+from pfp_jax.grid_solvers._elements import STEADY, Elements
+from pfp_jax.grid_solvers._implicit import differentiable
+from pfp_jax.grid_solvers._operator import Fields, Operator, check_grid, on_grid
+from pfp_jax.grid_solvers._space_time import Nodal, PeriodicSystem
+
+ORDERS = (2, 4, 6, 8, 10)
+
+
+def solve(
+    sde: PeriodicSDE,
+    grid: Grid,
+    *,
+    order: int = 8,
+    tolerance: float = 1e-8,
+    max_iterations: int = 1000,
+    progress: bool = True,
+) -> GridDensity:
+    """Solve ∂ₜu = −∇·(fu) + ½∇∇:(Σu) with u(t + T) = u(t) and ∫u = 1, in 1 to 3 dimensions.
+
+    No mass crosses the edge of the box, so the box must hold the density. Time is resolved
+    adaptively: `grid.layers` sets the least resolution and the times of `values`.
+    `jax.grad` passes through, with respect to anything the model depends on smoothly.
+
+    Args:
+        order: of the stencils in space: 2, 4, 6, 8 or 10.
+        tolerance: on the residual, relative to the size of the density.
+
+    Returns:
+        A density whose diagnostics hold `error_estimate` (relative L2), its parts `space_error`,
+        `time_error`, `solver_error` and `mass_outside`, and `negative_mass`, `residual` and
+        `iterations`. Under `jax.jit` or `jax.vmap` they are empty, though warnings still appear.
+
+    Raises:
+        ConvergenceError: if the residual does not reach the tolerance.
+    """
+    operator, effort = prepare(sde, grid, order, tolerance, max_iterations, progress)
+    settings = Record(method="direct", order=order, tolerance=effort.tolerance)
+    diagnostics = Record()
+    solution: Solution | None
+    if not has_tracers(sde):
+        solution = solve_concrete(sde, operator, effort)
+        elements, masses = solution.system.elements, solution.masses
+    elif is_staged(sde):
+        solution, (elements, masses) = None, _solve_staged(sde, operator, effort)
+    else:
+        solution = known = solve_concrete(concrete(sde), operator, effort)
+        elements = known.system.elements
+        fields = _traced_fields(sde, operator, elements)
+        masses = differentiable(lambda _: known.masses, lambda _: known.system, effort, fields)
+    if solution is not None:
+        diagnostics = Record(**solution.diagnostics, warnings=warn(*solution.warnings))
+    return GridDensity(
+        grid=grid,
+        period=sde.period,
+        settings=settings,
+        diagnostics=diagnostics,
+        **layout(operator, elements, masses / grid.cell_volume),
+    )
+
+
+def prepare(
+    sde: PeriodicSDE, grid: Grid, order: int, tolerance: float, max_iterations: int, progress: bool
+) -> tuple[Operator, Effort]:
+    """Check the arguments that `solve` and `floquet` share."""
+    edges = check_grid(sde, grid, order, ORDERS)
+    effort = Effort(
+        _checks.positive("tolerance", tolerance),
+        _checks.count("max_iterations", max_iterations),
+        progress,
+    )
+    check_memory(grid, 1 if _is_steady(sde) else _elements.node_count(grid.layers))
+    return Operator(grid, edges, order), effort
+
+
+def layout(operator: Operator, elements: Elements, nodal: AnyArray) -> dict[str, Any]:
+    """The private fields of a function that lives on the solver's nodes."""
+    return {
+        "_nodal": nodal.reshape(-1, *operator.grid.shape),
+        "_timeline": elements,
+        "_edges": operator.edges,
+        "_points": min(operator.order, 6),
+        "_weights": tuple(axis.weights for axis in operator.axes),
+    }
+
+
+def fields_on(sde: PeriodicSDE, operator: Operator, elements: Elements) -> Fields:
+    check_memory(operator.grid, len(elements.nodes))
+    return operator.fields(*on_grid(sde, operator.grid, elements.inner_nodes))
+
+
+def solve_concrete(sde: PeriodicSDE, operator: Operator, effort: Effort) -> Solution:
+    elements, missed = STEADY, 0.0
+    if not _is_steady(sde):
+        signal = functools.partial(_signal, coefficients, sde, operator.grid)
+        elements, missed = _elements.fit_elements(
+            lambda phases: np.nan_to_num(signal(phases), posinf=0, neginf=0), operator.grid.layers
+        )
+    return find_density(operator, elements, functools.partial(fields_on, sde, operator), effort, missed)
+
+
+def _is_steady(sde: PeriodicSDE) -> bool:
+    return not any(_tracing.depends_on(c, 0, sde.dim) for c in (sde.drift, sde.diffusion))
+
+
+def _signal(evaluate: Callable[..., Any], sde: PeriodicSDE, grid: Grid, phases: np.ndarray) -> AnyArray:
+    """The coefficients at a few cells, which show how the forcing varies over the period."""
+    points = some_rows(grid.points.reshape(-1, grid.dim), 12)
+    drift, covariance = evaluate(sde, phases[:, None], points)
+    return namespace(drift).concatenate([a.reshape(len(phases), -1) for a in (drift, covariance)], axis=1)
+
+
+def _traced_fields(sde: PeriodicSDE, operator: Operator, elements: Elements) -> Fields:
+    points = operator.grid.points.reshape(-1, sde.dim)
+    drift, covariance = traced_coefficients(sde, elements.inner_nodes[:, None], points)
+    return jax.jit(operator.fields)(drift * sde.period, covariance * sde.period)
+
+
+def _solve_staged(sde: PeriodicSDE, operator: Operator, effort: Effort) -> tuple[Elements, AnyArray]:
+    """Under jit or vmap, shapes are fixed before any value is known, so the elements are equal."""
+    elements = STEADY if _is_steady(sde) else _elements.uniform_elements(operator.grid.layers)
+    signal = functools.partial(_signal, traced_coefficients, sde, operator.grid)
+    probes = signal(_elements.sample_phases()), signal(elements.inner_nodes)
+
+    def on_host(fields: Fields, samples: np.ndarray, at_nodes: np.ndarray) -> Nodal:
+        if not all(np.isfinite(field).all() for field in fields):
+            raise ValueError("`drift` or `diffusion` is not finite on the grid. Call solve outside jit to see where.")
+        missed = float(_elements.forcing_errors(elements, samples, at_nodes).sum())
+        solution = find_density(operator, elements, lambda _: fields, effort, missed, refine=False)
+        warn(*solution.warnings)
+        return solution.masses
+
+    system = functools.partial(PeriodicSystem, operator, elements)
+    fields = _traced_fields(sde, operator, elements)
+    return elements, differentiable(on_host, system, effort, fields, *jax.lax.stop_gradient(probes))

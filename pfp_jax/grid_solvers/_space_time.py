@@ -1,0 +1,226 @@
+"""The equation ∂ₜu − Lu = r over a period, and its preconditioned Krylov solve.
+
+The preconditioner marches once through the period with the second-order operator, from a start
+that the time-averaged operator predicts. Marching copes with strong or sudden forcing, and the
+average with modes that outlast many periods.
+"""
+
+import functools
+import hashlib
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+from scipy import sparse
+from scipy.sparse import linalg
+
+from pfp_jax._devices import in_threads
+from pfp_jax.grid_solvers._elements import Elements, radau
+from pfp_jax.grid_solvers._factor import Multigrid, factorise
+from pfp_jax.grid_solvers._operator import Fields, Operator
+
+Stages = Float[np.ndarray, "stages cells"]
+Nodal = Float[np.ndarray, "nodes cells"]
+
+KRYLOV_VECTORS = 30
+RECYCLED_VECTORS = 6
+
+
+def krylov(
+    apply: Callable[[np.ndarray], np.ndarray],
+    precondition: Callable[[np.ndarray], np.ndarray],
+    rhs: np.ndarray,
+    goal: float,
+    most: int,
+    report: Callable[[], object] = lambda: None,
+) -> tuple[np.ndarray, int]:
+    """Restarted GMRES with recycling, preconditioned on the right so that it sees true residuals."""
+    counter = itertools.count()
+
+    def product(y: np.ndarray) -> np.ndarray:
+        next(counter)
+        report()
+        return apply(precondition(y.reshape(rhs.shape))).ravel()
+
+    cycle = min(KRYLOV_VECTORS, most)
+    y, _ = linalg.gcrotmk(
+        linalg.LinearOperator((rhs.size,) * 2, product, dtype=float),
+        rhs.ravel(),
+        rtol=0,
+        atol=goal,
+        m=cycle,
+        k=min(RECYCLED_VECTORS, cycle),
+        maxiter=-(-most // cycle),
+    )
+    return precondition(y.reshape(rhs.shape)), next(counter)
+
+
+class Element:
+    """The collocation equations of one element, Du − Lu = r + inflow ⊗ u(start)."""
+
+    def __init__(self, operator: Operator, cheap: Operator, fields: Fields, width: float) -> None:
+        stages, cells = len(fields[0]), operator.grid.cells
+        integral = radau(stages)[1] * width
+        self.derivative = np.linalg.inv(integral)
+        self.inflow = self.derivative.sum(axis=1)
+        self.space = operator.bind(fields)
+        self._whole = None
+        if operator.grid.dim == 1:  # the element's matrix is banded, so it can be factorised whole
+            blocks = sparse.block_diag([operator.matrix(fields, j) for j in range(stages)])
+            whole = sparse.kron(self.derivative, sparse.eye_array(cells)) - blocks
+            self._whole = linalg.splu(whole.tocsc())
+            return
+        # Weiser's trick: with the transposed LU factor in place of the integration matrix, the
+        # stages can be solved one by one, and both slow and stiff modes are nearly right.
+        upper = integral.T.copy()
+        for j in range(stages):
+            upper[j + 1 :] -= np.outer(upper[j + 1 :, j] / upper[j, j], upper[j])
+        self._lower = scipy.linalg.solve_triangular(upper.T, np.eye(stages), lower=True)
+        self._mixing = self._lower @ integral
+        invert = factorise if operator.grid.dim == 2 else Multigrid
+        self._stages = [
+            invert(rate * sparse.eye_array(cells) - cheap.matrix(fields, j))
+            for j, rate in enumerate(np.diag(self._lower))
+        ]
+
+    def apply(self, u: Stages, transpose: bool = False) -> Stages:
+        return (self.derivative.T if transpose else self.derivative) @ u - self.space(u, transpose)
+
+    def precondition(self, r: Stages, transpose: bool = False) -> Stages:
+        if self._whole is not None:
+            return self._whole.solve(r.ravel(), "T" if transpose else "N").reshape(r.shape)
+        if transpose:
+            z = r.copy()
+            for j in reversed(range(len(z))):
+                z[j] = self._stages[j].solve(z[j] - self._lower[j + 1 :, j] @ z[j + 1 :], "T")
+            return self._mixing.T @ z
+        z = self._mixing @ r
+        for j in range(len(z)):
+            z[j] = self._stages[j].solve(z[j] - self._lower[j, :j] @ z[:j])
+        return z
+
+    def source(self, carried: np.ndarray, transpose: bool) -> Stages:
+        """What the previous element adds to the right-hand side; the next one, if transposed."""
+        return np.outer(np.eye(len(self.inflow))[-1] if transpose else self.inflow, carried)
+
+    def carry(self, u: Stages, transpose: bool) -> np.ndarray:
+        return self.inflow @ u if transpose else u[-1]
+
+
+class Period:
+    """All the elements of a period. Those with the same coefficients share their factors."""
+
+    def __init__(self, operator: Operator, elements: Elements, fields: Fields) -> None:
+        self.operator, self.elements, self.fields = operator, elements, fields
+        self.cheap = operator.with_order(2)
+        self.rows = [slice(e * elements.stages, (e + 1) * elements.stages) for e in range(len(elements))]
+        names = [self._name(e) for e in range(len(elements))]
+        distinct = {name: e for e, name in enumerate(names)}
+        built = dict(zip(distinct, in_threads(self._build, distinct.values()), strict=True))
+        self.parts = [built[name] for name in names]
+
+    def _name(self, element: int) -> bytes:
+        digest = hashlib.sha1(f"{self.elements.widths[element]:.10e}".encode(), usedforsecurity=False)
+        for field in self.fields:
+            digest.update(np.ascontiguousarray(field[self.rows[element]]).data)
+        return digest.digest()
+
+    def _build(self, element: int) -> Element:
+        fields = [field[self.rows[element]] for field in self.fields]
+        return Element(self.operator, self.cheap, fields, self.elements.widths[element])
+
+    def order(self, transpose: bool) -> range:
+        return range(len(self.parts))[:: -1 if transpose else 1]
+
+    def defect(self, u: Nodal) -> Nodal:
+        """How Lu changes when the stencils gain two orders: the truncation error in space."""
+        finer = self.operator.with_order(self.operator.order + 2)
+
+        def change(element: int) -> Stages:
+            rows = self.rows[element]
+            return finer.bind([f[rows] for f in self.fields])(u[rows]) - self.parts[element].space(u[rows])
+
+        return np.concatenate(in_threads(change, self.order(False)))
+
+
+class PeriodicSystem(Period):
+    """(∂ₜ − L + g ⊗ mean mass) u = r. The last term removes the kernel: for r = g, u is the
+    periodic density, as a probability for each cell."""
+
+    def __init__(self, operator: Operator, elements: Elements, fields: Fields) -> None:
+        super().__init__(operator, elements, fields)
+        grid, self._quadrature = operator.grid, elements.quadrature
+        exact = grid.dim < 3 or grid.cells < 10_000
+        averaged = [(self._quadrature @ field)[None] for field in fields]
+        mean = (operator if grid.dim == 1 else self.cheap).matrix(averaged, 0)
+        self._mass = (operator if grid.dim == 1 else self.cheap).weights
+        self._magnitude = abs(mean)
+        ridge = 1e-13 * np.median(np.abs(mean.diagonal())) if exact else 0.1
+        self._mean = (factorise if exact else Multigrid)(ridge * sparse.eye_array(grid.cells) - mean)
+        guess = np.ones(grid.cells)
+        for _ in range(3 if exact else 10):
+            guess = self._mean.solve(guess)
+            guess /= self._mass @ guess
+        self.guess = guess
+
+    def _slow_response(self, r: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """The time-averaged equation's answer to a source without mass."""
+        right, left = (self._mass, self.guess) if transpose else (self.guess, self._mass)
+        z = self._mean.solve(r - (left @ r) * right, "T" if transpose else "N")
+        return z - (left @ z) * right
+
+    @functools.cached_property
+    def amplification(self) -> float:
+        """Roughly the periods that the slowest mode lasts, and so error divided by residual."""
+        z = self.guess * np.random.default_rng(0).standard_normal(len(self.guess))
+        for _ in range(4):
+            z = self._slow_response(z / (np.linalg.norm(z) or 1))
+        return max(1.0, float(np.linalg.norm(z)))
+
+    def rounding(self, u: Nodal) -> float:
+        """The residual that rounding errors alone leave for a solution like u."""
+        rates = self._magnitude @ np.abs(u).T + 100 * np.abs(u).T / self.elements.widths.min()
+        return 4e-15 * float(np.linalg.norm(rates))
+
+    def _normalisation(self, u: Nodal, transpose: bool) -> Nodal:
+        if transpose:
+            return np.outer(self._quadrature * (u @ self.guess).sum(), self.operator.weights)
+        return (self._quadrature @ u @ self.operator.weights) * self.guess
+
+    def apply(self, u: Nodal, transpose: bool = False) -> Nodal:
+        result = np.empty_like(u)
+
+        def fill(element: int) -> None:
+            before = (element + (1 if transpose else -1)) % len(self.parts)
+            carried = self.parts[before].carry(u[self.rows[before]], transpose)
+            part, rows = self.parts[element], self.rows[element]
+            result[rows] = part.apply(u[rows], transpose) - part.source(carried, transpose)
+
+        in_threads(fill, self.order(transpose))
+        result += self._normalisation(u, transpose)
+        return result
+
+    def precondition(self, r: Nodal, transpose: bool = False) -> Nodal:
+        constant = self._normalisation(r, transpose)
+        z = r - constant
+        carried = self._slow_response(z.sum(axis=0) if transpose else self._quadrature @ z, transpose)
+        for element in self.order(transpose):
+            part, rows = self.parts[element], self.rows[element]
+            z[rows] = part.precondition(z[rows] + part.source(carried, transpose), transpose)
+            carried = part.carry(z[rows], transpose)
+        z += constant
+        return z
+
+    def solve(
+        self,
+        rhs: Nodal,
+        goal: float,
+        most: int,
+        transpose: bool = False,
+        report: Callable[[], object] = lambda: None,
+    ) -> tuple[Nodal, int]:
+        apply = functools.partial(self.apply, transpose=transpose)
+        precondition = functools.partial(self.precondition, transpose=transpose)
+        return krylov(apply, precondition, rhs, goal, most, report)
