@@ -3,13 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from pfp_jax import models
+from pfp_jax import coupling, models
 from pfp_jax._axes import Circle, Walls
 from pfp_jax._density import Density
 from pfp_jax._errors import AccuracyWarning, ConvergenceError, TooLargeError
 from pfp_jax._grid import Grid
 from pfp_jax._gridded import GridDensity
 from pfp_jax._sde import PeriodicSDE
+from pfp_jax.coupling._fit import fit_rate
+from pfp_jax.coupling._times import coupling_times
 from pfp_jax.grid_solvers._constraints import fokker_planck_matrix
 from pfp_jax.grid_solvers._floquet import floquet
 from pfp_jax.grid_solvers._observables import current, harmonics, mean_velocity
@@ -32,7 +34,10 @@ __all__ = [
     "PeriodicSDE",
     "TooLargeError",
     "Walls",
+    "coupling",
+    "coupling_times",
     "current",
+    "fit_rate",
     "floquet",
     "fokker_planck_matrix",
     "harmonics",

@@ -54,7 +54,7 @@ def instance(name: str, value: Any, kind: type, source: str = "") -> None:
     if not isinstance(value, kind):
         fix = f"Pass {source}." if source else "Check the order of the arguments."
         raise TypeError(
-            f"`{name}` must be a pfp.{kind.__name__}, but got {type(value).__name__}. {fix}"
+            f"`{name}` must be a {kind.__name__}, but got {type(value).__name__}. {fix}"
         )
 
 

@@ -12,7 +12,7 @@ from pfp_jax._arrays import AnyArray, is_traced, namespace
 from pfp_jax._axes import Circle
 from pfp_jax._devices import float64
 from pfp_jax._sde import PeriodicSDE
-from pfp_jax._tracing import call
+from pfp_jax._tracing import call, depends_on
 
 # Every request is cut into chunks of one size, so that a model compiles once.
 _CHUNK = 8192
@@ -52,6 +52,11 @@ def has_tracers(sde: PeriodicSDE) -> bool:
 def is_staged(sde: PeriodicSDE) -> bool:
     """Whether its values are unknown too, as under `jit` or `vmap` but not under `grad`."""
     return is_traced(jax.lax.stop_gradient(_probe(sde)))
+
+
+def is_steady(sde: PeriodicSDE) -> bool:
+    """Whether the model never uses t."""
+    return not any(depends_on(coefficient, 0, sde.dim) for coefficient in (sde.drift, sde.diffusion))
 
 
 def concrete(sde: PeriodicSDE) -> PeriodicSDE:

@@ -42,13 +42,17 @@ def interpret(
 
 def _bind_alike(equation: JaxprEqn, *inputs: Any) -> Any:
     """Convert an operand that JAX remembered in the other precision."""
+    if equation.primitive.name == "jit":
+        pairs = zip(inputs, equation.invars, equation.params["jaxpr"].in_avals, strict=True)
+        stale = lambda given, wanted: given.aval.dtype != wanted.dtype  # noqa: E731
+        return bind(equation, *(jnp.asarray(x, w.dtype) if stale(v, w) else x for x, v, w in pairs))
     dtypes = [variable.aval.dtype for variable in equation.invars if hasattr(variable.aval, "dtype")]
     real = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
     if equation.primitive.name in _NEEDS_ONE_DTYPE and len(set(real)) > 1:
         result = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
         common = result if result in real else real[0]
-        pairs = zip(inputs, dtypes, strict=True)
-        inputs = tuple(jax.lax.convert_element_type(x, common) if d in real else x for x, d in pairs)
+        typed = zip(inputs, dtypes, strict=True)
+        inputs = tuple(jnp.asarray(x, common) if d in real else x for x, d in typed)
     return bind(equation, *inputs)
 
 

@@ -1,6 +1,7 @@
 """`pfp demo`: the paper's first example, at the paper's size."""
 
 import math
+import os
 import time
 from pathlib import Path
 
@@ -23,8 +24,8 @@ def run_demo(out: Path, steps: float, cells: int, seed: int) -> None:
     sde = pfp.models.stuart_landau()
     grid = pfp.Grid([(-3, 3), (-3, 3)], cells, layers=cells)
     out.parent.mkdir(parents=True, exist_ok=True)
-    with out.open("ab"):  # fail now rather than after the work
-        pass
+    if out.is_dir() or not os.access(out if out.exists() else out.parent, os.W_OK):
+        raise ValueError(f"--out {out} cannot be written. Choose another path.")
     print(f"Stuart–Landau oscillator: {cells}×{cells} cells, {cells} layers, {steps:.0e} steps", flush=True)
 
     start = time.perf_counter()

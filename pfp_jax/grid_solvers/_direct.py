@@ -98,7 +98,7 @@ def find_density(
         time_error = math.sqrt(elements.widths @ errors**2)
         finer = elements.split(elements.pieces_for(errors, target))
         affordable = bytes_needed(operator.grid, len(finer.nodes)) < 0.5 * memory_limit()
-        if errors.max() <= 2 * target or not (refine and affordable) or attempt == _MOST_REFINEMENTS:
+        if errors.max() <= 4 * target or not (refine and affordable) or attempt == _MOST_REFINEMENTS:
             break
         u, elements = elements.resample(u, finer), finer
         del system  # its factors would double the peak memory
@@ -129,7 +129,7 @@ def _assess(system: PeriodicSystem, u: Nodal, parts: dict[str, float]) -> tuple[
     if mass_outside > 1e-3:
         axis, side = max(outside, key=outside.__getitem__)
         warnings.append(
-            f"The box cuts off mass: about {mass_outside:.2g} of it would lie outside, most of "
+            f"The box cuts off mass: roughly {mass_outside:.1g} of it would lie outside, most of "
             f"that {('below', 'above')[side]} {grid.bounds[axis][side]:g} in coordinate {axis}. "
             f"Widen `bounds` there. If no box is wide enough, the model has no periodic density."
         )
@@ -164,6 +164,6 @@ def _mass_beyond_edges(operator: Operator, masses: np.ndarray) -> dict[tuple[int
         marginal = np.abs(slabs.sum(axis=2))
         for side, (last, inner) in enumerate([marginal[[0, 1]], marginal[[-1, -2]]]):
             if edges[side] == "open":
-                decay = np.minimum(last / np.maximum(inner, 1e-300), 1 - 4 / len(marginal))
+                decay = np.minimum(last / np.maximum(inner, 1e-300), 1 - min(0.5, 16 / len(marginal)))
                 tails[axis, side] = float(np.max(last / (1 - decay)))
     return tails

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pfp_jax import _checks, _tracing
+from pfp_jax import _checks
 from pfp_jax._arrays import AnyArray, Record, namespace
-from pfp_jax._coefficients import coefficients, concrete, has_tracers, is_staged, some_rows, traced_coefficients
+from pfp_jax._coefficients import coefficients, concrete, has_tracers, is_staged, is_steady, some_rows, traced_coefficients
 from pfp_jax._errors import warn
 from pfp_jax._grid import Grid
 from pfp_jax._gridded import GridDensity
@@ -87,7 +87,7 @@ def prepare(
         _checks.count("max_iterations", max_iterations),
         progress,
     )
-    check_memory(grid, 1 if _is_steady(sde) else _elements.node_count(grid.layers))
+    check_memory(grid, 1 if is_steady(sde) else _elements.node_count(grid.layers))
     return Operator(grid, edges, order), effort
 
 
@@ -109,16 +109,12 @@ def fields_on(sde: PeriodicSDE, operator: Operator, elements: Elements) -> Field
 
 def solve_concrete(sde: PeriodicSDE, operator: Operator, effort: Effort) -> Solution:
     elements, missed = STEADY, 0.0
-    if not _is_steady(sde):
+    if not is_steady(sde):
         signal = functools.partial(_signal, coefficients, sde, operator.grid)
         elements, missed = _elements.fit_elements(
             lambda phases: np.nan_to_num(signal(phases), posinf=0, neginf=0), operator.grid.layers
         )
     return find_density(operator, elements, functools.partial(fields_on, sde, operator), effort, missed)
-
-
-def _is_steady(sde: PeriodicSDE) -> bool:
-    return not any(_tracing.depends_on(c, 0, sde.dim) for c in (sde.drift, sde.diffusion))
 
 
 def _signal(evaluate: Callable[..., Any], sde: PeriodicSDE, grid: Grid, phases: np.ndarray) -> AnyArray:
@@ -136,7 +132,7 @@ def _traced_fields(sde: PeriodicSDE, operator: Operator, elements: Elements) -> 
 
 def _solve_staged(sde: PeriodicSDE, operator: Operator, effort: Effort) -> tuple[Elements, AnyArray]:
     """Under jit or vmap, shapes are fixed before any value is known, so the elements are equal."""
-    elements = STEADY if _is_steady(sde) else _elements.uniform_elements(operator.grid.layers)
+    elements = STEADY if is_steady(sde) else _elements.uniform_elements(operator.grid.layers)
     signal = functools.partial(_signal, traced_coefficients, sde, operator.grid)
     probes = signal(_elements.sample_phases()), signal(elements.inner_nodes)
 

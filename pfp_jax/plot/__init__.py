@@ -1,5 +1,6 @@
 """Figures of results. Each function returns a Matplotlib figure, and draws into `ax` if given one."""
 
 from pfp_jax.plot._densities import animate, error_map, heat_map, surface
+from pfp_jax.plot._rates import prefactor, survival
 
-__all__ = ["animate", "error_map", "heat_map", "surface"]
+__all__ = ["animate", "error_map", "heat_map", "prefactor", "surface", "survival"]

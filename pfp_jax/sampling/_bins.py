@@ -57,6 +57,8 @@ class Counter(eqx.Module):
     """The recorder behind `monte_carlo`. Its tag is (layer, how many chains of the stream count)."""
 
     cells: Cells
+    chains: Int[AnyArray, "chains"]
+    """0, 1, ... for one stream. As an input, since XLA builds a range entry by entry in each step."""
     layers: int = eqx.field(static=True)
     groups: int = eqx.field(static=True)
 
@@ -65,10 +67,9 @@ class Counter(eqx.Module):
 
     def __call__(self, store: Array, columns: Columns, tag: Int[Array, "2"]) -> Array:
         cell, inside = self.cells(columns)
-        chain = jnp.arange(len(cell), dtype=jnp.int32)
         size = len(store) // (self.layers * self.groups)
-        slot = (tag[0] * self.groups + chain % self.groups) * size + cell
-        slot = jnp.where(inside & (chain < tag[1]), slot, -1)
+        slot = (tag[0] * self.groups + self.chains % self.groups) * size + cell
+        slot = jnp.where(inside & (self.chains < tag[1]), slot, -1)
         return store.at[slot].add(1, mode="drop", wrap_negative_indices=False)
 
 

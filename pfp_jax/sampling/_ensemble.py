@@ -24,6 +24,16 @@ Columns = tuple[Float[Array, "chains"], ...]
 """States as one array for each coordinate, the layout that XLA vectorises best."""
 
 
+class Schedule(NamedTuple):
+    """What each of the next `count` steps needs, prepared on the host."""
+
+    count: Int[AnyArray, ""]
+    dt: Float[AnyArray, ""]
+    times: Float[AnyArray, "steps"]
+    words: UInt32[AnyArray, "steps width"]
+    tags: Int[AnyArray, "steps ..."] = None
+
+
 @dataclass(frozen=True)
 class Clock:
     """Time as a whole number of steps within the period, so that it never drifts."""
@@ -39,22 +49,21 @@ class Clock:
     def times(self, steps: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
         return (self.origin + steps % self.steps_per_period * self.dt) % self.period
 
+    def schedule(self, seed: tuple[int, ...], step: int, drawn: int, count: int, width: int, dtype: Any) -> Schedule:
+        """For `count` steps from `step`, after `drawn` steps' worth of the seed's noise."""
+        return Schedule(
+            count=np.asarray(count, np.int32),
+            dt=np.asarray(self.dt, dtype),
+            times=self.times(step + np.arange(CALL_STEPS)).astype(dtype),
+            words=_noise.words(seed, drawn, CALL_STEPS, width),
+        )
+
 
 class Recorder(Protocol):
     """A pytree that notes the state before each step. A negative tag means: note nothing."""
 
     def empty(self, chains: int, dtype: Any) -> Array: ...
     def __call__(self, store: Array, columns: Columns, tag: Int[Array, "..."]) -> Array: ...
-
-
-class Schedule(NamedTuple):
-    """What each of the next `count` steps needs, prepared on the host."""
-
-    count: Int[AnyArray, ""]
-    dt: Float[AnyArray, ""]
-    times: Float[AnyArray, "steps"]
-    words: UInt32[AnyArray, "steps width"]
-    tags: Int[AnyArray, "steps ..."]
 
 
 def advance_kernel(
@@ -68,6 +77,10 @@ def advance_kernel(
     def draw(i: Any) -> list[Array]:
         return stepper.draw(sde, [_noise.mix(word ^ salts) for word in schedule.words[i]])
 
+    def ahead(i: Any) -> list[Array]:
+        """XLA recomputes a value for each of its uses, so costly noise is drawn early and carried."""
+        return draw(i) if stepper.increments == "gaussian" else []
+
     def step(i: Array, carry: tuple[Columns, Any, list[Array]]) -> tuple[Columns, Any, list[Array]]:
         columns, store, drawn = carry
         if recorder is not None:
@@ -76,10 +89,9 @@ def advance_kernel(
         def one_chain(x: Columns, drawn: list[Array]) -> Columns:
             return tuple(stepper(sde, schedule.times[i], schedule.dt, jnp.stack(x), drawn))
 
-        # Noise is drawn a step ahead and carried, or XLA would recompute it for each of its uses.
-        return jax.vmap(unrolled(one_chain))(columns, drawn), store, draw(i + 1)
+        return jax.vmap(unrolled(one_chain))(columns, drawn or draw(i)), store, ahead(i + 1)
 
-    return lax.fori_loop(0, schedule.count, step, (columns, store, draw(0)))[:2]
+    return lax.fori_loop(0, schedule.count, step, (columns, store, ahead(0)))[:2]
 
 
 class Ensemble:
@@ -100,7 +112,7 @@ class Ensemble:
     def start(self, states: Float[np.ndarray, "chains dim"], clock: Clock, dtype: Any) -> None:
         """Place the chains at step 0 of a clock, with empty stores."""
         self.clock, self.dtype, self.step, self.chains = clock, dtype, 0, len(states)
-        devices = stream_devices(dtype)
+        devices = stream_devices()
         self.devices = devices[: np.gcd(len(devices), len(states))]
         self._model = self.sde._astype(dtype)
         shares = np.split(states.astype(dtype), len(self.devices))
@@ -135,18 +147,13 @@ class Ensemble:
             report(stretch)
 
     def _next_schedule(self, count: int, tags: Callable[..., np.ndarray] | None) -> Schedule:
-        numbers = self.step + np.arange(CALL_STEPS)
+        width = self.stepper.width(self.sde)
+        schedule = self.clock.schedule(self.seed, self.step, self._drawn, count, width, self.dtype)
         idle = np.broadcast_to(self._idle_tag, (CALL_STEPS, *self._idle_tag.shape))
-        schedule = Schedule(
-            count=np.asarray(count, np.int32),
-            dt=np.asarray(self.clock.dt, self.dtype),
-            times=self.clock.times(numbers).astype(self.dtype),
-            words=_noise.words(self.seed, self._drawn, CALL_STEPS, self.stepper.width(self.sde)),
-            tags=idle if tags is None else tags(numbers).astype(np.int32),
-        )
+        chosen = idle if tags is None else tags(self.step + np.arange(CALL_STEPS)).astype(np.int32)
         self.step += count
         self._drawn += count
-        return schedule
+        return schedule._replace(tags=chosen)
 
     def _run(self, stream: int, schedules: list[Schedule]) -> Columns:
         for schedule in schedules:

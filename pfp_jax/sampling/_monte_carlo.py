@@ -21,7 +21,6 @@ from pfp_jax.sampling._steps import choose_stepper
 from pfp_jax.sampling._streams import on_cpu, stream_devices
 
 _INT32 = 2**31 - 1
-_LEAST_BURN_IN_BUDGET = 3e8
 
 
 def monte_carlo(
@@ -64,9 +63,11 @@ def monte_carlo(
     dt = None if dt is None else _checks.positive("dt", dt)
     burn_in = None if burn_in is None else _checks.positive("burn_in", burn_in, or_zero=True)
     streams = len(stream_devices())
-    counter = Counter(Cells(grid, sde.axes), grid.layers, -(-GROUPS // streams))
-    _check_size(grid, streams, counter.groups)
-    chains = _chain_count(chains, steps, streams, counter.groups)
+    groups = -(-GROUPS // streams)
+    _check_size(grid, streams, groups)
+    chains = _chain_count(chains, steps, streams, groups)
+    lanes = np.arange(chains // streams, dtype=np.int32)
+    counter = Counter(Cells(grid, sde.axes), lanes, grid.layers, groups)
 
     rng = _noise.generator(seed, 0)
     anywhere = rng.uniform(*np.array(grid.bounds).T, size=(chains, sde.dim))
@@ -77,11 +78,10 @@ def monte_carlo(
     advised = _scales.accurate_step(sde, cloud, stepper.weak_order)
     clock = _layered_clock(sde.period, grid.layers, dt or advised, odd=dt is None)
     dtype = _scales.precision(sde, cloud, clock.dt, np.array(grid.spacing))
-    states = ensemble.states if x0 is None else starts
-    ensemble.start(_off_lattice(sde, states, clock, increments, rng), clock, dtype)
+    ensemble.start(_off_lattice(sde, ensemble.states, clock, increments, rng), clock, dtype)
     scouts = None if x0 is None else _scouts(ensemble, anywhere)
     settled = _settling.burn_in(
-        ensemble, burn_in, max(steps, _LEAST_BURN_IN_BUDGET), progress, scouts
+        ensemble, burn_in, max(steps, _settling.LEAST_BURN_IN_BUDGET), progress, scouts
     )
     counts, samples = _count(ensemble, counter, steps, progress)
 
@@ -92,11 +92,7 @@ def monte_carlo(
             f"{blown_up} of {chains} paths blew up (became infinite or NaN). They count as mass "
             f"outside the box. Pass a smaller `dt` than {clock.dt:.3g}, or check the model."
         )
-    if clock.dt > 20 * advised:
-        warnings.append(
-            f"dt={clock.dt:.3g} is long for this model and biases the density. Leave `dt` out, "
-            f"or pass about {advised:.2g}."
-        )
+    warnings += _settling.long_step_warnings(clock.dt, advised)
     settings = {
         "method": "monte-carlo",
         "steps": steps,

@@ -8,16 +8,18 @@ decorrelate different chains, at a tenth of the cost of a full generator.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import lax
 from jaxtyping import Array, Float32, UInt32
 
 from pfp_jax._arrays import AnyArray
+
+
+Bits = UInt32[Array, "*shape"]
 
 
 def seed_of(key: Array) -> tuple[int, ...]:
@@ -49,36 +51,32 @@ def salts(first: int, count: int) -> UInt32[np.ndarray, "count"]:
     return mix(np.arange(first, first + count, dtype=np.uint32))
 
 
-def uniform(bits: UInt32[Array, "*shape"]) -> Float32[Array, "*shape"]:
+def uniform(bits: Bits) -> Float32[Array, "*shape"]:
     """Uniform on (0, 1], resolved down to 2⁻³¹ near zero."""
     return ((lax.bitcast_convert_type(bits, jnp.int32) & 0x7FFFFFFF) | 1).astype(jnp.float32) * 2.0**-31
 
 
-def two_point(bits: UInt32[Array, "*shape"]) -> Float32[Array, "*shape"]:
-    """±1 from the top bit, which `uniform` leaves unused. It has three Gaussian moments."""
-    return jnp.where(lax.bitcast_convert_type(bits, jnp.int32) < 0, np.float32(-1), np.float32(1))
+def _sign(bits: Bits, bit: int = 0) -> Float32[Array, "*shape"]:
+    """±1 from one bit, counted from the top one, which `uniform` leaves unused."""
+    return lax.bitcast_convert_type((bits << bit) & np.uint32(2**31) | 0x3F800000, jnp.float32)
 
 
-def three_point(bits: UInt32[Array, "*shape"]) -> Float32[Array, "*shape"]:
-    """±√3 with probability 1/6 each, else 0. It has five Gaussian moments."""
-    moves = (lax.bitcast_convert_type(bits, jnp.int32) & 0x7FFFFFFF) < 2**31 // 3
-    return jnp.where(moves, math.sqrt(3) * two_point(bits), 0)
+def two_point(bits: Sequence[Bits], count: int) -> list[Float32[Array, "*shape"]]:
+    """±1, which has three Gaussian moments. Each word gives 16 of them."""
+    return [_sign(bits[i // 16], i % 16) for i in range(count)]
+
+
+def three_point(bits: Sequence[Bits], count: int) -> list[Float32[Array, "*shape"]]:
+    """±√3 with probability 1/6 each, else 0, which has five Gaussian moments."""
+    return [jnp.where(uniform(word) < 1 / 3, math.sqrt(3) * _sign(word), 0) for word in bits[:count]]
 
 
 @functools.cache
-def _fitted_polynomials() -> tuple[list[float], list[float]]:
-    """Least-squares fits of log₂(1 + m) on [0, 1], and of the quantile's shape in `gaussian`."""
-    fit = np.polynomial.Polynomial.fit
-    m = (1 - np.cos(np.linspace(0, np.pi, 200))) / 2
-    r = np.linspace(0.01, math.sqrt(30), 1000)
-    central = np.sqrt(-np.expm1(-(r**2) * math.log(2)))
-    tails = 2.0 ** -(r**2) / (1 + central)
-    shape = -scipy.special.ndtri(tails / 2) / central
-    weights = np.maximum(tails**0.25, 0.02)
-    return (
-        fit(m, np.log2(1 + m), 6).convert().coef.tolist(),
-        fit(r, shape, 10, w=weights).convert().coef.tolist(),
-    )
+def _fitted_polynomials() -> tuple[list[float], ...]:
+    """Near-best fits on [0, 1] of −2 log(1 + m) in m, and of sin(πa/2)/a and cos(πa/2) in a²."""
+    x = (1 - np.cos(np.linspace(0, np.pi, 200))) / 2
+    curves = (-2 * np.log1p(x), 6), (np.pi / 2 * np.sinc(x**0.5 / 2), 3), (np.cos(np.pi / 2 * x**0.5), 3)
+    return tuple(np.polynomial.polynomial.polyfit(x, y, degree).tolist() for y, degree in curves)
 
 
 def _polynomial(coefficients: Sequence[AnyArray], x: Array) -> Array:
@@ -89,23 +87,32 @@ def _polynomial(coefficients: Sequence[AnyArray], x: Array) -> Array:
     return coefficients[0]
 
 
-def gaussian(bits: UInt32[Array, "*shape"]) -> Float32[Array, "*shape"]:
-    """A standard normal by its quantile function, to 2e-4 within 4σ, reaching out to 6.2σ.
-
-    With p the probability of both tails, |z|/(1 − p) is a smooth function of
-    r = √(−log₂ p(2 − p)). One polynomial covers it all, so there is no branch and no library
-    logarithm, and XLA vectorises the whole.
-    """
-    logarithm, shape = _fitted_polynomials()
-    p = uniform(bits)
-    raw = lax.bitcast_convert_type(p * (2 - p), jnp.int32)
+def chi_squared(bits: Bits) -> Float32[Array, "*shape"]:
+    """−2 log U to within 1e-5, from the exponent and a polynomial in the mantissa of U."""
+    raw = lax.bitcast_convert_type(uniform(bits), jnp.int32)
     mantissa = lax.bitcast_convert_type((raw & 0x7FFFFF) | 0x3F800000, jnp.float32) - 1
-    log2 = ((raw >> 23) - 127).astype(jnp.float32) + _polynomial(logarithm, mantissa)
-    return two_point(bits) * (1 - p) * _polynomial(shape, jnp.sqrt(jnp.abs(log2)))
+    octaves = (127 - (raw >> 23)).astype(jnp.float32)
+    return jnp.abs(2 * math.log(2) * octaves + _polynomial(_fitted_polynomials()[0], mantissa))
 
 
-INCREMENTS: dict[str, Callable[[Array], Array]] = {
-    "gaussian": gaussian,
-    "two-point": two_point,
-    "three-point": three_point,
-}
+def gaussian(bits: Sequence[Bits], count: int) -> list[Float32[Array, "*shape"]]:
+    """Standard normals out to 6.5σ by the Box–Muller transform, two from each two words.
+
+    Short polynomials stand in for the library's logarithm, sine and cosine, which cost more than
+    all the rest of a step.
+    """
+    _, sine, cosine = _fitted_polynomials()
+    normals = []
+    for i in range(0, count, 2):
+        radius, angle = jnp.sqrt(chi_squared(bits[i])), 2 * uniform(bits[i + 1]) - 1
+        normals.append(radius * angle * _polynomial(sine, angle**2))
+        normals.append(radius * _sign(bits[i + 1]) * _polynomial(cosine, angle**2))
+    return normals[:count]
+
+
+INCREMENTS = {"gaussian": gaussian, "two-point": two_point, "three-point": three_point}
+
+
+def words_for(increments: str, count: int) -> int:
+    """How many words it takes to draw so many increments."""
+    return {"gaussian": count + count % 2, "two-point": -(-count // 16), "three-point": count}[increments]

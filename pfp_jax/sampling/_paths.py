@@ -81,7 +81,7 @@ def sample_paths(
     stepper = choose_stepper(sde, scheme, increments)
     if dt is None:
         cloud = _settling.pilot(Ensemble(sde, stepper, (*seed, 1)), np.resize(starts, (256, sde.dim)))
-        dt = _scales.accurate_step(sde, cloud, stepper.weak_order)
+        dt = min(_scales.accurate_step(sde, cloud, stepper.weak_order), _settling.starting_step(sde, starts))
     else:
         cloud = _scales.cloud_of(np.array([t0 / sde.period]), starts[None])
         cloud = cloud._replace(spread=np.full(sde.dim, np.inf))

@@ -17,6 +17,8 @@ from pfp_jax.sampling import _scales
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 
 _MOST_STEPS_PER_PERIOD = 10**8
+LEAST_BURN_IN_BUDGET = 3e8
+"""Steps that a burn-in may always take, however short the run that follows: a few seconds."""
 
 
 def as_starts(name: str, value: Any, sde: PeriodicSDE) -> Float[np.ndarray, "n dim"]:
@@ -71,6 +73,28 @@ def survey(ensemble: Ensemble, steps: int, report: Callable[[int], Any] = lambda
     return _scales.cloud_of(np.array(phases), np.array(snapshots))
 
 
+def _start_cloud(sde: PeriodicSDE, starts: np.ndarray) -> _scales.Cloud:
+    phases = scattered_phases(8)
+    cloud = _scales.cloud_of(phases, np.broadcast_to(starts, (len(phases), *starts.shape)))
+    # Starts may share a coordinate, which then has no spread yet, so borrow the noise's.
+    noise = np.einsum("nii->i", np.nan_to_num(coefficients(sde, phases, starts[0])[1])) / len(phases)
+    borrow = (np.ptp(starts, axis=0) == 0) & (noise > 0)
+    return cloud._replace(spread=np.where(borrow, np.sqrt(noise * sde.period / 1000), cloud.spread))
+
+
+def starting_step(sde: PeriodicSDE, starts: np.ndarray) -> float:
+    """A step that is stable at the starts, where the drift may be far steeper than later on."""
+    return _scales.stable_step(sde, _start_cloud(sde, starts))
+
+
+def long_step_warnings(dt: float, advised: float) -> list[str]:
+    message = (
+        f"dt={dt:.3g} is long for this model and biases the result. Leave `dt` out, or pass "
+        f"about {advised:.2g}."
+    )
+    return [message] if dt > 20 * advised else []
+
+
 def pilot(ensemble: Ensemble, starts: Float[np.ndarray, "chains dim"]) -> _scales.Cloud:
     """Run until the chains have left their starts behind, at steps that grow as they calm down.
 
@@ -78,12 +102,7 @@ def pilot(ensemble: Ensemble, starts: Float[np.ndarray, "chains dim"]) -> _scale
     state will do for the start of a burn-in.
     """
     sde = ensemble.sde
-    phases = scattered_phases(8)
-    cloud = _scales.cloud_of(phases, np.broadcast_to(starts, (len(phases), *starts.shape)))
-    if not np.ptp(starts, axis=0).any():  # a single point has no spread yet, so borrow the noise's
-        noise = np.einsum("nii->i", coefficients(sde, phases, starts[0])[1]) / len(phases)
-        reach = np.sqrt(noise * sde.period / 1000)
-        cloud = cloud._replace(spread=np.where(reach > 0, reach, cloud.spread))
+    cloud = _start_cloud(sde, starts)
     states, allowance, caution = starts, 256, 1.0
     for _ in range(24):
         dt = _scales.stable_step(sde, cloud) / caution
@@ -172,7 +191,7 @@ def burn_in(
     """
     sde, length = ensemble.sde, ensemble.clock.steps_per_period
     least = 2 if duration is None else math.ceil(duration / sde.period * (1 - 1e-9))
-    most = least if duration is not None else max(4, budget / ensemble.chains / length)
+    most = max(4, budget / ensemble.chains / length)
     done, target = 0, least
     with progress_bar("burn-in", None, "steps", progress) as bar:
 
@@ -192,6 +211,6 @@ def burn_in(
             mixed = correlation < 0.05 + 3.5 / math.sqrt(alive.sum()) and all(
                 discrepancy(sde, other, later[alive]) < 4 for other in others if len(other) > 1
             )
-            if mixed or 2 * target > most:
+            if mixed or duration is not None or 2 * target > most:
                 return BurnIn(done * sde.period, mixed, correlation)
             earlier, target = later, 2 * target

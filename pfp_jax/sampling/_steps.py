@@ -1,18 +1,19 @@
 """One time step of one path, as a pure function of its random bits. Every sampler uses these."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float
 
 from pfp_jax import _checks
 from pfp_jax._axes import Circle, Walls
 from pfp_jax._sde import PeriodicSDE, State, Time
-from pfp_jax.sampling._noise import INCREMENTS, two_point
+from pfp_jax.sampling._noise import INCREMENTS, Bits, two_point, words_for
 
 # Platen's scheme evaluates σ about 4m times a step; beyond this m, smaller Euler steps are cheaper.
 _MOST_NOISES_FOR_PLATEN = 4
@@ -122,19 +123,22 @@ class Stepper(eqx.Module):
     def weak_order(self) -> int:
         return 2 if self.name == "weak2" and self.increments != "two-point" else 1
 
+    def _signs(self, sde: PeriodicSDE) -> int:
+        """Platen's scheme draws a sign for each pair of noises, in place of their Lévy area."""
+        return math.comb(sde.noise_dim, 2) if self.scheme == "weak2" and not sde.additive else 0
+
     def width(self, sde: PeriodicSDE) -> int:
         """How many 32-bit words a step consumes."""
-        m = sde.noise_dim
         if not isinstance(self.scheme, str):
             return 2
-        return m + m * (m - 1) // 2 * (self.scheme == "weak2" and not sde.additive)
+        return words_for(self.increments, sde.noise_dim) + words_for("two-point", self._signs(sde))
 
-    def draw(self, sde: PeriodicSDE, bits: Sequence[UInt32[Array, "*chains"]]) -> list[Array]:
+    def draw(self, sde: PeriodicSDE, bits: Sequence[Bits]) -> list[Array]:
         """Turn `width` words of bits into the random input of a step."""
         if not isinstance(self.scheme, str):
             return list(bits)
-        m = sde.noise_dim
-        return [*map(INCREMENTS[self.increments], bits[:m]), *map(two_point, bits[m:])]
+        spare = bits[words_for(self.increments, sde.noise_dim) :]
+        return INCREMENTS[self.increments](bits, sde.noise_dim) + two_point(spare, self._signs(sde))
 
     def __call__(
         self, sde: PeriodicSDE, t: Time, dt: Time, x: State, drawn: Sequence[Array]

@@ -1,8 +1,7 @@
 """Where sampling kernels run: one stream of work for each core, or for each accelerator."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -24,12 +23,12 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def stream_devices(dtype: Any = np.float32) -> list[Any]:
+def stream_devices() -> list[Any]:
     """The device of each stream. XLA runs a loop over time on one core, so each core gets its own."""
-    if on_cpu() or (dtype == np.float64 and jax.default_backend() == "tpu"):
-        devices = jax.local_devices(backend="cpu")
+    devices = jax.local_devices()
+    if on_cpu():
         return [devices[stream % len(devices)] for stream in range(cores())]
-    return jax.local_devices()
+    return devices
 
 
 @functools.cache
@@ -39,18 +38,15 @@ def compiled(kernel: Callable[..., T]) -> Callable[..., T]:
     return eqx.filter_jit(kernel, donate="all-except-first", **tuning)  # type: ignore[call-overload]
 
 
-@contextlib.contextmanager
-def _placed(device: Any, x64: bool) -> Iterator[None]:
-    with jax.default_device(device), jax.enable_x64(x64):
-        yield
-
-
 def on_streams(work: Callable[[int], T], devices: Sequence[Any], dtype: Any) -> list[T]:
     """Run `work(stream)` for all streams at once. JAX's settings are per thread, so pass them on."""
     x64 = dtype == np.float64 or bool(jax.config.read("jax_enable_x64"))
 
+    if dtype == np.float64 and jax.default_backend() == "tpu":
+        devices = jax.local_devices(backend="cpu")[:1] * len(devices)
+
     def run(stream: int) -> T:
-        with _placed(devices[stream], x64):
+        with jax.default_device(devices[stream]), jax.enable_x64(x64):
             return jax.block_until_ready(work(stream))
 
     return in_threads(run, range(len(devices)))

@@ -1,0 +1,117 @@
+"""The direct solver and the Floquet spectrum."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from harness import in_own_process, peak_gigabytes, run_cases, timed
+
+import pfp_jax as pfp
+
+STUART_LANDAU = pfp.models.stuart_landau()
+BOX = [(-3.3, 3.3)] * 2
+VAN_DER_POL_BOX = [(-3.7, 3.7), (-6.8, 6.8)]
+
+
+def measure(sde: pfp.PeriodicSDE, grid: pfp.Grid) -> tuple[pfp.GridDensity, float]:
+    density, seconds = timed(pfp.solve, sde, grid, progress=False)
+    found = density.diagnostics
+    error = f"error {density.relative_error(sde.exact_density):.1e}, " if hasattr(sde, "exact_density") else ""
+    print(
+        f"{'×'.join(map(str, (*grid.shape, grid.layers)))}: {error}estimate {found['error_estimate']:.1e}, "
+        f"negative mass {found['negative_mass']:.1e}, {found['iterations']} iterations, "
+        f"{seconds:.1f} s, peak memory {peak_gigabytes():.2f} GB",
+        flush=True,
+    )
+    return density, seconds
+
+
+def _stuart_landau(cells: int) -> None:
+    measure(STUART_LANDAU, pfp.Grid(BOX, cells, 32))
+
+
+def scaling() -> None:
+    """Stuart–Landau, each size in a new process; the last has ten times the cells of the first"""
+    for cells in (64, 100, 202):
+        in_own_process(_stuart_landau, cells)
+
+
+def marching() -> None:
+    """time to 1% error on Stuart–Landau, against py-pde; neither side counts compilation"""
+    import pde
+
+    coarse = pfp.Grid(BOX, 48, 12)
+    pfp.solve(STUART_LANDAU, coarse, progress=False)
+    _, ours = measure(STUART_LANDAU, coarse)
+
+    # py-pde gets its coarsest grid that reaches 1%, nearly its longest stable step, and a start
+    # that is already the right ring, so that it need march little more than one period.
+    cells, dt, warm_up = 88, 5e-4, 0.25
+    points = pfp.Grid(BOX, cells).points
+    rate = "(-4 * (x**2 + y**2 - 5 - sin(t)) + cos(t) / (2 * (x**2 + y**2)))"
+    equation = pde.PDE({"u": f"laplace(u) - d_dx(x * {rate} * u) - d_dy(y * {rate} * u)"}, bc={"value": 0})
+    field = pde.ScalarField(pde.CartesianGrid(BOX, cells), STUART_LANDAU.exact_density(0.0, points))
+    step = pde.solvers.EulerSolver(equation, backend="numba").make_stepper(field, dt)
+    step(field.copy(), 0.0, 2 * dt)
+    now, seconds, marched, exact = 0.0, 0.0, [], []
+    for t in warm_up + np.arange(12) * STUART_LANDAU.period / 12:
+        now, took = timed(step, field, now, t)
+        seconds += took
+        marched.append(field.data.copy())
+        exact.append(STUART_LANDAU.exact_density(now, points))
+    error = np.linalg.norm(np.subtract(marched, exact)) / np.linalg.norm(exact)
+    print(f"py-pde {cells}×{cells}: error {error:.1e}, {seconds:.1f} s, {seconds / ours:.0f}× as long")
+
+
+def _moments(density: pfp.GridDensity) -> str:
+    rows = [density.expect(lambda x: jnp.concatenate([x, x**2]), t) for t in (0, density.period / 4)]
+    return "E x, E x² at 0 and T/4: " + "; ".join(" ".join(f"{m:.5f}" for m in row) for row in rows)
+
+
+def spectra() -> None:
+    """gaps and moments of the built-in models"""
+    cases = {
+        "double well": (pfp.models.double_well(), pfp.Grid([(-2.8, 2.8)], 100)),
+        "ring": (pfp.models.ring(), pfp.Grid([(-2.2, 2.2)] * 2, 56, 16)),
+        "Stuart–Landau": (STUART_LANDAU, pfp.Grid(BOX, 80, 16)),
+        "one oscillator": (pfp.models.coupled_oscillators(count=1), pfp.Grid([(-4, 4), (-5, 5)], 80, 16)),
+    }
+    for name, (sde, grid) in cases.items():
+        spectrum, seconds = timed(pfp.floquet, sde, grid, modes=2, progress=False)
+        print(f"{name}: gap {spectrum.gap:.6f} ± {spectrum.errors[1]:.0e} in {seconds:.0f} s")
+        print(f"  {_moments(pfp.solve(sde, grid, progress=False))}", flush=True)
+
+
+def _van_der_pol() -> None:
+    sde = pfp.models.van_der_pol()
+    coarse, _ = measure(sde, pfp.Grid(VAN_DER_POL_BOX, (84, 270), 32))
+    fine, _ = measure(sde, pfp.Grid(VAN_DER_POL_BOX, (112, 360), 32))
+    print(f"the grids differ by {coarse.relative_error(fine):.2%}\n{_moments(fine)}", flush=True)
+
+
+def van_der_pol() -> None:
+    """the forced Van der Pol oscillator by grid refinement"""
+    in_own_process(_van_der_pol)
+
+
+def van_der_pol_gap() -> None:
+    """its gap"""
+    grid = pfp.Grid(VAN_DER_POL_BOX, (64, 240), 32)
+    spectrum, seconds = timed(pfp.floquet, pfp.models.van_der_pol(), grid, modes=2, progress=False)
+    print(f"{spectrum}\n  {seconds:.0f} s, peak memory {peak_gigabytes():.2f} GB")
+
+
+def _three_dimensions() -> None:
+    matrix = [[-1, 0.5, 0], [-0.5, -1, 0.3], [0, -0.3, -1.2]]
+    noise = [[1, 0, 0], [0.3, 0.9, 0], [0, 0.2, 1]]
+    sde = pfp.models.linear(matrix, lambda t: jnp.array([jnp.sin(t), jnp.cos(t) / 2, 0]), noise, 2 * math.pi)
+    measure(sde, pfp.Grid([(-4.5, 4.5)] * 3, 40, 16))
+
+
+def three_dimensions() -> None:
+    """a linear model with correlated noise"""
+    in_own_process(_three_dimensions)
+
+
+if __name__ == "__main__":
+    run_cases(scaling, marching, spectra, van_der_pol, van_der_pol_gap, three_dimensions)

@@ -1,0 +1,49 @@
+"""What the benchmarks share: timing, memory, C++ baselines, and choosing cases by name."""
+
+import multiprocessing
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def timed(function: Callable[..., T], *arguments: Any, **options: Any) -> tuple[T, float]:
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start
+
+
+def peak_gigabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def run_cpp(source: str, *arguments: object) -> list[float]:
+    """Compile a baseline for this CPU, run it, and return the numbers that it prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        program = Path(folder, "baseline")
+        flags = ["-O3", "-march=native", "-fopenmp"]
+        subprocess.run(["g++", *flags, Path(__file__).with_name(source), "-o", program], check=True)
+        printed = subprocess.check_output([program, *map(str, arguments)], text=True)
+    return [float(word) for word in printed.split()]
+
+
+def in_own_process(function: Callable[..., T], *arguments: Any) -> T:
+    """So that the peak memory and the compilation are the function's own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def run_cases(*cases: Callable[[], None]) -> None:
+    """Run the cases named on the command line, or all."""
+    known = {case.__name__: case for case in cases}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"No case named {', '.join(unknown)}. Choose from {', '.join(known)}.")
+    for name in sys.argv[1:] or known:
+        print(f"\n{name}: {known[name].__doc__}", flush=True)
+        known[name]()

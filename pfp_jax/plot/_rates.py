@@ -1,0 +1,41 @@
+"""Pictures of coupling times and their fits."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pfp_jax import _checks
+from pfp_jax.coupling._fit import RateFit
+from pfp_jax.coupling._survival import CouplingTimes
+from pfp_jax.plot._canvas import canvas
+
+
+def survival(result: CouplingTimes | RateFit, *, ax: Any = None) -> Figure:
+    """P(τ > t) on a logarithmic axis with its 95% band, and the fitted curve over its window."""
+    times = result.times if isinstance(result, RateFit) else result
+    _checks.instance("result", times, CouplingTimes, "a result of coupling_times or fit_rate")
+    figure, ax = canvas(ax)
+    t = np.linspace(0, times.times[-1] * (1 - 1e-9), 1000)
+    ax.fill_between(t, *times.band(t), alpha=0.3, linewidth=0, label="95% band")
+    ax.semilogy(t, times.survival(t), label="sampled")
+    if isinstance(result, RateFit):
+        t = np.linspace(*result.window, 1000)
+        ax.plot(t, result.survival(t), "--", color="C3", label=f"$C(t)\\,e^{{-{result.rate:.4g}\\,t}}$")
+    ax.set(xlabel="time since the start, $t$", ylabel=r"$P(\tau > t)$")
+    ax.legend()
+    return figure
+
+
+def prefactor(fit: RateFit, *, ax: Any = None) -> Figure:
+    """C(t) over a period, over the samples of P(τ > t) exp(rt) from the first periods of the window."""
+    _checks.instance("fit", fit, RateFit, "the result of pfp.fit_rate")
+    figure, ax = canvas(ax)
+    period, (start, end) = fit.times.period, fit.window
+    t = np.linspace(start, min(end, start + 2 * period), 150)
+    ax.plot(t % period, fit.times.survival(t) * np.exp(fit.rate * t), ".", markersize=4, label="sampled")
+    t = np.linspace(0, period, 300)
+    ax.plot(t, fit.prefactor(t), color="C3", label="Fourier fit")
+    ax.set(xlabel="time since the start, modulo the period", ylabel="$C(t)$")
+    ax.legend()
+    return figure

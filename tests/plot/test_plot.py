@@ -1,0 +1,48 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from PIL import Image
+
+import pfp_jax as pfp
+from tests.truths import correlated, forced_ou
+
+
+@pytest.fixture(scope="module")
+def plane():
+    yield pfp.solve(correlated(), pfp.Grid([(-4, 4), (-3.5, 3.5)], (30, 28), 6))
+    plt.close("all")
+
+
+def drawn(figure):
+    return figure.axes[0].collections[0].get_array()
+
+
+def test_heat_maps_put_the_first_coordinate_across(plane):
+    np.testing.assert_allclose(drawn(plane.plot(1.0)), plane.at(1.0).T)
+    np.testing.assert_allclose(drawn(plane.plot(1.0, axes=(1, 0))), plane.at(1.0))
+    np.testing.assert_allclose(drawn(plane.plot(axes=1)), plane.marginal(1).values.T)
+    curve = plane.plot(1.0, axes=0).axes[0].lines[0]
+    np.testing.assert_allclose(curve.get_ydata(), plane.marginal(0).at(1.0))
+
+
+def test_error_map_and_surface(plane):
+    error = drawn(pfp.plot.error_map(plane, lambda t, x: 0.75 * plane(t, x), 1.0))
+    np.testing.assert_allclose(error, plane.at(1.0).T / 4, atol=1e-12)
+    assert pfp.plot.surface(plane, 1.0).axes[0].get_zlim()[1] == pytest.approx(plane.at(1.0).max(), rel=0.1)
+
+
+@pytest.mark.parametrize("axes", [None, 0])
+def test_animation(plane, tmp_path, axes):
+    pfp.plot.animate(plane, frames=3, axes=axes).save(tmp_path / "u.gif", writer="pillow")
+    with Image.open(tmp_path / "u.gif") as image:
+        assert image.n_frames == 3
+
+
+def test_rate_figures(key):
+    fit = pfp.fit_rate(pfp.coupling_times(forced_ou(), [-1.0], [1.0], 512, key=key, splitting=True))
+    sampled, fitted = fit.plot().axes[0].lines
+    np.testing.assert_allclose(sampled.get_ydata(), fit.times.survival(sampled.get_xdata()))
+    np.testing.assert_allclose(fitted.get_ydata(), fit.survival(fitted.get_xdata()))
+    curve = pfp.plot.prefactor(fit).axes[0].lines[1]
+    np.testing.assert_allclose(curve.get_ydata(), fit.prefactor(curve.get_xdata()))
+    assert len(fit.times.plot().axes[0].lines) == 1
