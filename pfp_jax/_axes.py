@@ -48,7 +48,9 @@ class Walls(_Interval):
         """The mirror image of `x` between the walls; points inside are not touched."""
         xp = namespace(x)
         if math.isfinite(self.length):
-            image = self.high - xp.abs(Circle(self.low, self.high + self.length).fold(x) - self.high)
+            image = self.high - xp.abs(
+                Circle(self.low, self.high + self.length).fold(x) - self.high
+            )
             return xp.where((x < self.low) | (x > self.high), image, x)
         if math.isfinite(self.low):
             return xp.where(x < self.low, 2 * self.low - x, x)

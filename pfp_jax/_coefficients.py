@@ -56,7 +56,9 @@ def is_staged(sde: PeriodicSDE) -> bool:
 
 def is_steady(sde: PeriodicSDE) -> bool:
     """Whether the model never uses t."""
-    return not any(depends_on(coefficient, 0, sde.dim) for coefficient in (sde.drift, sde.diffusion))
+    return not any(
+        depends_on(coefficient, 0, sde.dim) for coefficient in (sde.drift, sde.diffusion)
+    )
 
 
 def concrete(sde: PeriodicSDE) -> PeriodicSDE:
@@ -73,7 +75,9 @@ def concrete(sde: PeriodicSDE) -> PeriodicSDE:
             closed.jaxpr, values, t.astype(example[0].dtype), x.astype(example[0].dtype)
         )[0]
 
-    leaves = jax.tree.map(lambda a: np.asarray(jax.lax.stop_gradient(a)) if is_traced(a) else a, sde)
+    leaves = jax.tree.map(
+        lambda a: np.asarray(jax.lax.stop_gradient(a)) if is_traced(a) else a, sde
+    )
     if not has_tracers(leaves):
         return leaves
     drift, diffusion = detach(sde.drift), detach(sde.diffusion)

@@ -65,7 +65,9 @@ class Grid:
 
     @property
     def spacing(self) -> tuple[float, ...]:
-        return tuple((high - low) / n for (low, high), n in zip(self.bounds, self.shape, strict=True))
+        return tuple(
+            (high - low) / n for (low, high), n in zip(self.bounds, self.shape, strict=True)
+        )
 
     @property
     def cell_volume(self) -> float:

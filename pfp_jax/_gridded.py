@@ -88,7 +88,9 @@ class GridFunction:
         layer, x = self.at(t), as_points(x, self.grid.dim)
         xp = namespace(layer, x)
         layer, outside, stencils = xp.asarray(layer), False, []
-        for axis, ((low, high), size) in enumerate(zip(self.grid.bounds, self.grid.shape, strict=True)):
+        for axis, ((low, high), size) in enumerate(
+            zip(self.grid.bounds, self.grid.shape, strict=True)
+        ):
             wrap = self._edges[axis][0] == "wrap"
             coordinate = Circle(low, high).fold(x[..., axis]) if wrap else x[..., axis]
             if not wrap:
@@ -99,7 +101,10 @@ class GridFunction:
             stencils.append(stencil(xp.asarray(position), size, self._points, wrap))
         total = 0.0
         for corner in itertools.product(*(range(index.shape[-1]) for index, _ in stencils[:-1])):
-            chosen = [(i[..., k, None], w[..., k, None]) for (i, w), k in zip(stencils, corner, strict=False)]
+            chosen = [
+                (i[..., k, None], w[..., k, None])
+                for (i, w), k in zip(stencils, corner, strict=False)
+            ]
             indices, weights = zip(*chosen, stencils[-1], strict=True)
             total = total + (functools.reduce(xp.multiply, weights) * layer[indices]).sum(axis=-1)
         return xp.where(outside, 0.0, total)[()]
@@ -150,7 +155,10 @@ class GridDensity(GridFunction, Density):
         return self._integrate(as_observable(fn), self.at(t)[None])[0]
 
     def _sum_over_others(self, array: Float[AnyArray, "..."], kept: tuple[int, ...]) -> AnyArray:
-        dropped, lead = [axis for axis in range(self.dim) if axis not in kept], array.ndim - self.dim
+        dropped, lead = (
+            [axis for axis in range(self.dim) if axis not in kept],
+            array.ndim - self.dim,
+        )
         array = array.transpose(*range(lead), *(lead + axis for axis in (*kept, *dropped)))
         for axis in reversed(dropped):
             array = (array * self._axis_weights(axis)).sum(axis=-1)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 _NEEDS_ONE_DTYPE = frozenset(
-    "add atan2 clamp concatenate div eq ge gt le lt max min mul ne pow rem select_n sub".split()
+    ["add", "atan2", "clamp", "concatenate", "div", "eq", "ge", "gt", "le", "lt", "max", "min", "mul", "ne", "pow", "rem", "select_n", "sub"]
 )
 
 
@@ -46,7 +46,9 @@ def _bind_alike(equation: JaxprEqn, *inputs: Any) -> Any:
         pairs = zip(inputs, equation.invars, equation.params["jaxpr"].in_avals, strict=True)
         stale = lambda given, wanted: given.aval.dtype != wanted.dtype  # noqa: E731
         return bind(equation, *(jnp.asarray(x, w.dtype) if stale(v, w) else x for x, v, w in pairs))
-    dtypes = [variable.aval.dtype for variable in equation.invars if hasattr(variable.aval, "dtype")]
+    dtypes = [
+        variable.aval.dtype for variable in equation.invars if hasattr(variable.aval, "dtype")
+    ]
     real = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
     if equation.primitive.name in _NEEDS_ONE_DTYPE and len(set(real)) > 1:
         result = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]

@@ -96,17 +96,16 @@ def output_shape(
 
 def _check_indices(name: str, function: Any, dim: int) -> None:
     """JAX clamps an index past the end, so x[2] in two dimensions would silently read x[1]."""
-    jaxpr = jax.make_jaxpr(lambda t, x: call(function, t, x))(jnp.zeros(()), jnp.zeros(dim)).jaxpr
-    if any(
-        equation.primitive.name == "dynamic_slice"
-        and equation.invars[0] is jaxpr.invars[1]
-        and getattr(equation.invars[1], "val", 0) >= dim
-        for equation in jaxpr.eqns
-    ):
+    try:
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda t: function(t, np.ones(dim)), jnp.zeros(()))
+    except IndexError as error:
         raise ValueError(
-            f"`{name}` reads a coordinate past the end of x, which has shape ({dim},). "
+            f"`{name}` reads past the end of x, which has shape ({dim},). "
             f"Coordinates count from 0; correct the index or `dim`."
-        )
+        ) from error
+    except Exception:  # it needs a JAX array, as x.at[...] does, and so cannot be checked
+        return
 
 
 def _is_named_state_first(function: Any) -> bool:

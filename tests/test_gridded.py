@@ -24,7 +24,13 @@ def test_grid():
 
 @pytest.mark.parametrize(
     ("arguments", "name"),
-    [(([(1, 0)], 5), "bounds"), (([(0, np.inf)], 5), "bounds"), (([(0, 1)], (5, 5)), "shape"), (([(0, 1)], 0), "shape"), (([(0, 1)], 5, 2.5), "layers")],
+    [
+        (([(1, 0)], 5), "bounds"),
+        (([(0, np.inf)], 5), "bounds"),
+        (([(0, 1)], (5, 5)), "shape"),
+        (([(0, 1)], 0), "shape"),
+        (([(0, 1)], 5, 2.5), "layers"),
+    ],
 )
 def test_bad_grids(arguments, name):
     with pytest.raises(ValueError, match=f"`{name}`"):
@@ -36,7 +42,9 @@ def test_evaluation_anywhere(density):
     exact = correlated().exact_density(0.37, x)
     np.testing.assert_allclose(density(0.37 - 3 * TWO_PI, x), exact, atol=1e-4)
     np.testing.assert_allclose(jax.jit(density)(0.37, x), exact, atol=1e-4)
-    np.testing.assert_allclose(density(density.times[5], density.grid.points), density.values[5], atol=1e-12)
+    np.testing.assert_allclose(
+        density(density.times[5], density.grid.points), density.values[5], atol=1e-12
+    )
     assert density(0.0, [9.0, 0.0]) == 0
 
 

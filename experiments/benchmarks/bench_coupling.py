@@ -19,7 +19,9 @@ ACROSS, ACROSS_RING = ([2.0, 0.0], [-2.0, 0.0]), ([1.0, 0.0], [-1.0, 0.0])
 
 
 def sample(sde: pfp.PeriodicSDE, starts: Any, pairs: int, seed: int = 0, **options: Any) -> Any:
-    return pfp.coupling_times(sde, *starts, pairs, key=jax.random.key(seed), progress=False, **options)
+    return pfp.coupling_times(
+        sde, *starts, pairs, key=jax.random.key(seed), progress=False, **options
+    )
 
 
 def describe(fit: Any) -> str:
@@ -46,14 +48,20 @@ def throughput() -> None:
     sample(STUART_LANDAU, ACROSS, 2000, dt=0.001)
     times, seconds = timed(sample, STUART_LANDAU, ACROSS, 10**5, dt=0.001)
     ours = times.diagnostics["pair_steps"] / seconds
-    print(f"pfp: {ours / 1e6:.1f} million, {times.diagnostics['efficiency']:.0%} of steps on live pairs")
+    print(
+        f"pfp: {ours / 1e6:.1f} million, {times.diagnostics['efficiency']:.0%} of steps on live pairs"
+    )
     seconds, steps = run_cpp("coupling.cpp", 10**4)
-    print(f"C++ with OpenMP: {steps / seconds / 1e6:.1f} million; pfp is {ours * seconds / steps:.1f}× that")
+    print(
+        f"C++ with OpenMP: {steps / seconds / 1e6:.1f} million; pfp is {ours * seconds / steps:.1f}× that"
+    )
     keys = jax.random.split(jax.random.key(0), (os.cpu_count() or 1, 256))
     compiled = while_loop_steps.lower(keys[0]).compile()
     with ThreadPoolExecutor(len(keys)) as pool:
         steps, seconds = timed(lambda: sum(pool.map(lambda k: int(compiled(k).sum()), keys)))
-    print(f"vmapped while_loop: {steps / seconds / 1e6:.2f} million; pfp is {ours * seconds / steps:.0f}× that")
+    print(
+        f"vmapped while_loop: {steps / seconds / 1e6:.2f} million; pfp is {ours * seconds / steps:.0f}× that"
+    )
 
 
 def closed_form() -> None:
@@ -63,7 +71,9 @@ def closed_form() -> None:
     variance = integrate.cumulative_trapezoid(np.exp(t + 0.8 * np.sin(t)), t, initial=0)
     late = t > 18 * math.pi
     exact = np.sqrt(2 / (math.pi * variance[late])) * np.exp(t[late] / 2)
-    print(f"linear: rate {describe(fit)}, C(t) within {np.abs(fit.prefactor(t[late]) / exact - 1).max():.1%}")
+    print(
+        f"linear: rate {describe(fit)}, C(t) within {np.abs(fit.prefactor(t[late]) / exact - 1).max():.1%}"
+    )
     print(f"Stuart–Landau: rate {describe(pfp.fit_rate(sample(STUART_LANDAU, ACROSS, 2 * 10**5)))}")
 
 
@@ -75,7 +85,9 @@ def splitting() -> None:
         fit, steps = pfp.fit_rate(times), times.diagnostics["pair_steps"]
         width = (fit.interval[1] - fit.rate) / fit.rate
         costs.append(steps * (width / 0.01) ** 2)
-        print(f"{pairs} pairs {options}: {describe(fit)}, ±{width:.2%} in {steps:.2g} steps; ±1% takes {costs[-1]:.2g}")
+        print(
+            f"{pairs} pairs {options}: {describe(fit)}, ±{width:.2%} in {steps:.2g} steps; ±1% takes {costs[-1]:.2g}"
+        )
     print(f"plain sampling needs {costs[1] / costs[0]:.0f}× the steps")
 
 
@@ -84,15 +96,23 @@ def coverage() -> None:
     runs, dt = 200, 2 * math.pi / 300
     # The chain's own exact rate, as the interval does not claim to cover the time step's bias.
     rate = -np.log1p(-dt * (0.5 + 0.4 * np.cos(np.arange(300) * dt))).mean() / dt
-    for pairs, options in ((20_000, {"horizon": 100}), (1024, {"horizon": 100, "splitting": True, "depth": 1e-8})):
+    for pairs, options in (
+        (20_000, {"horizon": 100}),
+        (1024, {"horizon": 100, "splitting": True, "depth": 1e-8}),
+    ):
         covered = refused = 0
         for seed in range(runs):
             try:
-                low, high = pfp.fit_rate(sample(STIFFNESS, ([-1.0], [1.0]), pairs, seed, dt=dt, **options)).interval
+                low, high = pfp.fit_rate(
+                    sample(STIFFNESS, ([-1.0], [1.0]), pairs, seed, dt=dt, **options)
+                ).interval
                 covered += low < rate < high
             except ValueError:
                 refused += 1
-        print(f"{pairs} pairs {options}: {covered} of {runs - refused} covered, {refused} refused", flush=True)
+        print(
+            f"{pairs} pairs {options}: {covered} of {runs - refused} covered, {refused} refused",
+            flush=True,
+        )
 
 
 def paper() -> None:
@@ -101,7 +121,12 @@ def paper() -> None:
         "ring": (RING, ACROSS_RING, "independent", 6),
         "Stuart–Landau": (STUART_LANDAU, ACROSS, "independent", 6),
         "Van der Pol": (pfp.models.van_der_pol(), ACROSS, "reflection", 6),
-        "coupled pair": (pfp.models.coupled_oscillators(), ([2, 1, 1, -2], [2.5, 1, 1, 2]), "reflection", 8),
+        "coupled pair": (
+            pfp.models.coupled_oscillators(),
+            ([2, 1, 1, -2], [2.5, 1, 1, 2]),
+            "reflection",
+            8,
+        ),
     }
     for name, (sde, starts, coupling, periods) in cases.items():
         times, seconds = timed(sample, sde, starts, 10**6, dt=0.001, coupling=coupling, switch=2)

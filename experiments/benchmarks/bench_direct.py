@@ -16,7 +16,11 @@ VAN_DER_POL_BOX = [(-3.7, 3.7), (-6.8, 6.8)]
 def measure(sde: pfp.PeriodicSDE, grid: pfp.Grid) -> tuple[pfp.GridDensity, float]:
     density, seconds = timed(pfp.solve, sde, grid, progress=False)
     found = density.diagnostics
-    error = f"error {density.relative_error(sde.exact_density):.1e}, " if hasattr(sde, "exact_density") else ""
+    error = (
+        f"error {density.relative_error(sde.exact_density):.1e}, "
+        if hasattr(sde, "exact_density")
+        else ""
+    )
     print(
         f"{'×'.join(map(str, (*grid.shape, grid.layers)))}: {error}estimate {found['error_estimate']:.1e}, "
         f"negative mass {found['negative_mass']:.1e}, {found['iterations']} iterations, "
@@ -40,7 +44,7 @@ def marching() -> None:
     """time to 1% error on Stuart–Landau, against py-pde; neither side counts compilation"""
     import pde
 
-    coarse = pfp.Grid(BOX, 48, 12)
+    coarse = pfp.Grid(BOX, 46, 12)
     pfp.solve(STUART_LANDAU, coarse, progress=False)
     _, ours = measure(STUART_LANDAU, coarse)
 
@@ -49,9 +53,11 @@ def marching() -> None:
     cells, dt, warm_up = 88, 5e-4, 0.25
     points = pfp.Grid(BOX, cells).points
     rate = "(-4 * (x**2 + y**2 - 5 - sin(t)) + cos(t) / (2 * (x**2 + y**2)))"
-    equation = pde.PDE({"u": f"laplace(u) - d_dx(x * {rate} * u) - d_dy(y * {rate} * u)"}, bc={"value": 0})
+    equation = pde.PDE(
+        {"u": f"laplace(u) - d_dx(x * {rate} * u) - d_dy(y * {rate} * u)"}, bc={"value": 0}
+    )
     field = pde.ScalarField(pde.CartesianGrid(BOX, cells), STUART_LANDAU.exact_density(0.0, points))
-    step = pde.solvers.EulerSolver(equation, backend="numba").make_stepper(field, dt)
+    step = pde.solvers.RungeKuttaSolver(equation, backend="numba").make_stepper(field, dt)
     step(field.copy(), 0.0, 2 * dt)
     now, seconds, marched, exact = 0.0, 0.0, [], []
     for t in warm_up + np.arange(12) * STUART_LANDAU.period / 12:
@@ -60,11 +66,15 @@ def marching() -> None:
         marched.append(field.data.copy())
         exact.append(STUART_LANDAU.exact_density(now, points))
     error = np.linalg.norm(np.subtract(marched, exact)) / np.linalg.norm(exact)
-    print(f"py-pde {cells}×{cells}: error {error:.1e}, {seconds:.1f} s, {seconds / ours:.0f}× as long")
+    print(
+        f"py-pde {cells}×{cells}: error {error:.1e}, {seconds:.1f} s, {seconds / ours:.0f}× as long"
+    )
 
 
 def _moments(density: pfp.GridDensity) -> str:
-    rows = [density.expect(lambda x: jnp.concatenate([x, x**2]), t) for t in (0, density.period / 4)]
+    rows = [
+        density.expect(lambda x: jnp.concatenate([x, x**2]), t) for t in (0, density.period / 4)
+    ]
     return "E x, E x² at 0 and T/4: " + "; ".join(" ".join(f"{m:.5f}" for m in row) for row in rows)
 
 
@@ -74,7 +84,10 @@ def spectra() -> None:
         "double well": (pfp.models.double_well(), pfp.Grid([(-2.8, 2.8)], 100)),
         "ring": (pfp.models.ring(), pfp.Grid([(-2.2, 2.2)] * 2, 56, 16)),
         "Stuart–Landau": (STUART_LANDAU, pfp.Grid(BOX, 80, 16)),
-        "one oscillator": (pfp.models.coupled_oscillators(count=1), pfp.Grid([(-4, 4), (-5, 5)], 80, 16)),
+        "one oscillator": (
+            pfp.models.coupled_oscillators(count=1),
+            pfp.Grid([(-4, 4), (-5, 5)], 80, 16),
+        ),
     }
     for name, (sde, grid) in cases.items():
         spectrum, seconds = timed(pfp.floquet, sde, grid, modes=2, progress=False)
@@ -104,7 +117,9 @@ def van_der_pol_gap() -> None:
 def _three_dimensions() -> None:
     matrix = [[-1, 0.5, 0], [-0.5, -1, 0.3], [0, -0.3, -1.2]]
     noise = [[1, 0, 0], [0.3, 0.9, 0], [0, 0.2, 1]]
-    sde = pfp.models.linear(matrix, lambda t: jnp.array([jnp.sin(t), jnp.cos(t) / 2, 0]), noise, 2 * math.pi)
+    sde = pfp.models.linear(
+        matrix, lambda t: jnp.array([jnp.sin(t), jnp.cos(t) / 2, 0]), noise, 2 * math.pi
+    )
     measure(sde, pfp.Grid([(-4.5, 4.5)] * 3, 40, 16))
 
 

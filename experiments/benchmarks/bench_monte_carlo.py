@@ -47,9 +47,15 @@ def diffrax_histogram(keys: jax.Array) -> jax.Array:
             diffrax.ODETerm(lambda t, x, _: SDE.drift(t, x)),
             diffrax.ControlTerm(lambda t, x, _: math.sqrt(2) * jnp.eye(2), noise),
         )
-        options = {"saveat": diffrax.SaveAt(steps=True), "adjoint": diffrax.ForwardMode(), "throw": False}
+        options = {
+            "saveat": diffrax.SaveAt(steps=True),
+            "adjoint": diffrax.ForwardMode(),
+            "throw": False,
+        }
         start = jnp.array([2.0, 0.0])
-        return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, SDE.period, DT, start, max_steps=PER_PERIOD, **options).ys
+        return diffrax.diffeqsolve(
+            terms, diffrax.Euler(), 0, SDE.period, DT, start, max_steps=PER_PERIOD, **options
+        ).ys
 
     cell = jnp.floor((jax.vmap(path)(keys) + 3) * CELLS / 6).astype(int)
     index = (jnp.arange(PER_PERIOD) // PER_LAYER, cell[..., 0], cell[..., 1])
@@ -60,36 +66,55 @@ def diffrax_rate() -> float:
     keys = jax.random.split(jax.random.key(0), (2 * CORES, 1024))
     diffrax_histogram(keys[0]).block_until_ready()
     with ThreadPoolExecutor(CORES) as pool:
-        _, seconds = timed(lambda: list(pool.map(lambda k: diffrax_histogram(k).block_until_ready(), keys)))
+        _, seconds = timed(
+            lambda: list(pool.map(lambda k: diffrax_histogram(k).block_until_ready(), keys))
+        )
     return keys.size * PER_PERIOD / seconds
 
 
 def numba_rate() -> float:
     numba_histogram(1000)
-    return 10**8 / timed(numba_histogram, 10**8)[1]
+    return 3e7 / timed(numba_histogram, 3 * 10**7)[1]
 
 
-def our_rate(increments: str) -> float:
-    """Counts only the binned steps, but the time of the whole call with its pilot and burn-in."""
+def our_rates(increments: str) -> dict[str, float]:
+    """With and without the fixed cost of the pilot, burn-in and statistics, which a short run measures."""
     grid = pfp.Grid([(-3, 3)] * 2, CELLS, CELLS)
-    options = {"key": jax.random.key(0), "dt": 0.001, "scheme": "euler", "increments": increments, "progress": False}
-    density = pfp.monte_carlo(SDE, grid, 10**6, chains=2048 * CORES, **options)  # compiles
-    density, seconds = timed(pfp.monte_carlo, SDE, grid, 10**9, chains=2048 * CORES, **options)
-    return density.diagnostics["samples"] / seconds
+    options = {
+        "key": jax.random.key(0),
+        "dt": 0.001,
+        "scheme": "euler",
+        "increments": increments,
+        "progress": False,
+    }
+    _, fixed, whole = (
+        timed(pfp.monte_carlo, SDE, grid, steps, chains=2048 * CORES, **options)[1]
+        for steps in (1, 1, 10**9)
+    )
+    return {
+        f"pfp, {increments}": 10**9 / (whole - fixed),
+        f"pfp, {increments}, whole call": 10**9 / whole,
+    }
 
 
 def throughput() -> None:
-    """steps a second, without compilation"""
-    rates = {
-        "pfp, Gaussian": our_rate("gaussian"),
-        "pfp, two-point": our_rate("two-point"),
-        "C++ with OpenMP": 10**8 / run_cpp("monte_carlo.cpp", 10**8)[0],
-        "Numba": numba_rate(),
-        "diffrax under vmap": diffrax_rate(),
-    }
+    """steps a second without compilation; the median of three rounds, as shared machines drift"""
+    rounds = [
+        {
+            **our_rates("gaussian"),
+            "diffrax under vmap": diffrax_rate(),
+            **our_rates("two-point"),
+            "C++ with OpenMP": 5e7 / run_cpp("monte_carlo.cpp", 5 * 10**7)[0],
+            "Numba": numba_rate(),
+        }
+        for _ in range(3)
+    ]
+    rates = {name: np.median([measured[name] for measured in rounds]) for name in rounds[0]}
     for name, rate in rates.items():
         ratios = rate / rates["C++ with OpenMP"], rate / rates["diffrax under vmap"]
-        print(f"{name:20} {rate / 1e6:6.1f} million  {ratios[0]:5.1f}× C++  {ratios[1]:5.1f}× diffrax")
+        print(
+            f"{name:28} {rate / 1e6:6.1f} million  {ratios[0]:5.1f}× C++  {ratios[1]:5.1f}× diffrax"
+        )
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 import pfp_jax as pfp
+from pfp_jax.grid_solvers._project import variance_weights
 
 SDE = pfp.models.stuart_landau()
 PAPER = {"scheme": "euler", "dt": 0.001}, {"order": 2, "weighted": False}
@@ -21,14 +22,22 @@ def sample(cells: int, seed: int = 0, **options: Any) -> pfp.GridDensity:
     return pfp.monte_carlo(SDE, grid, 10**9, key=jax.random.key(seed), progress=False, **options)
 
 
-def jacobi_cg(histogram: pfp.GridDensity, limit: float, order: int = 4, weighted: bool = True) -> str:
+def jacobi_cg(
+    histogram: pfp.GridDensity, limit: float, order: int = 4, weighted: bool = True
+) -> str:
     """SciPy's CG on the same normal equations to 1e-8, given up after `limit` seconds."""
     start = time.perf_counter()
     bcoo = pfp.fokker_planck_matrix(SDE, histogram.grid, order=order)
-    matrix = sparse.csr_array((np.asarray(bcoo.data), tuple(np.asarray(bcoo.indices).T)), bcoo.shape)
-    mean = histogram.values.mean(axis=0).ravel()
-    weights = np.tile(mean / mean.max() + 1e-5 if weighted else np.ones_like(mean), len(histogram.times))
-    normal = linalg.LinearOperator((matrix.shape[0],) * 2, lambda y: matrix @ (weights * (y @ matrix)), dtype=float)
+    matrix = sparse.csr_array(
+        (np.asarray(bcoo.data), tuple(np.asarray(bcoo.indices).T)), bcoo.shape
+    )
+    weights = np.tile(
+        variance_weights(histogram.values) if weighted else np.ones(histogram.grid.cells),
+        len(histogram.times),
+    )
+    normal = linalg.LinearOperator(
+        (matrix.shape[0],) * 2, lambda y: matrix @ (weights * (y @ matrix)), dtype=float
+    )
     rhs, iterations = matrix @ histogram.values.ravel(), 0
 
     def watch(y: np.ndarray) -> None:
@@ -38,7 +47,13 @@ def jacobi_cg(histogram: pfp.GridDensity, limit: float, order: int = 4, weighted
             raise TimeoutError(np.linalg.norm(rhs - normal @ y) / np.linalg.norm(rhs))
 
     try:
-        linalg.cg(normal, rhs, rtol=1e-8, M=sparse.diags_array(1 / (matrix.power(2) @ weights)), callback=watch)
+        linalg.cg(
+            normal,
+            rhs,
+            rtol=1e-8,
+            M=sparse.diags_array(1 / (matrix.power(2) @ weights)),
+            callback=watch,
+        )
     except TimeoutError as residual:
         return f"stopped at residual {residual.args[0]:.1e} after {iterations} iterations, {limit:.0f} s"
     return f"{iterations} iterations, {time.perf_counter() - start:.0f} s"
@@ -55,7 +70,9 @@ def recipe(sampling: dict[str, Any], projecting: dict[str, Any]) -> None:
             f"peak memory {peak_gigabytes():.1f} GB",
             flush=True,
         )
-    print(f"SciPy's Jacobi CG, allowed 9× as long: {jacobi_cg(histogram, 9 * seconds, **projecting)}")
+    print(
+        f"SciPy's Jacobi CG, allowed 9× as long: {jacobi_cg(histogram, 9 * seconds, **projecting)}"
+    )
 
 
 def paper() -> None:
@@ -71,7 +88,10 @@ def defaults() -> None:
 def seeds() -> None:
     """the error with no options, for further seeds"""
     for seed in (1, 2, 3):
-        print(f"seed {seed}: {pfp.project(SDE, sample(100, seed)).relative_error(SDE.exact_density):.2%}", flush=True)
+        print(
+            f"seed {seed}: {pfp.project(SDE, sample(100, seed)).relative_error(SDE.exact_density):.2%}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -18,7 +18,9 @@ def _commands() -> None:
 
 @app.command()
 def demo(
-    out: Annotated[Path, typer.Option(help="Where to write the figure.")] = Path("results/demo.png"),
+    out: Annotated[Path, typer.Option(help="Where to write the figure.")] = Path(
+        "results/demo.png"
+    ),
     steps: Annotated[float, typer.Option(help="Monte Carlo steps.")] = 1e9,
     cells: Annotated[int, typer.Option(help="Cells along x, y and t; an even number.")] = 100,
     seed: Annotated[int, typer.Option(help="Seed of the random numbers.")] = 0,

@@ -26,13 +26,19 @@ def run_demo(out: Path, steps: float, cells: int, seed: int) -> None:
     out.parent.mkdir(parents=True, exist_ok=True)
     if out.is_dir() or not os.access(out if out.exists() else out.parent, os.W_OK):
         raise ValueError(f"--out {out} cannot be written. Choose another path.")
-    print(f"Stuart–Landau oscillator: {cells}×{cells} cells, {cells} layers, {steps:.0e} steps", flush=True)
+    print(
+        f"Stuart–Landau oscillator: {cells}×{cells} cells, {cells} layers, {steps:.0e} steps",
+        flush=True,
+    )
 
     start = time.perf_counter()
     sampled = pfp.monte_carlo(sde, grid, steps, key=jax.random.key(seed))
     middle = time.perf_counter()
     projected = pfp.project(sde, sampled)
-    results = [("Monte Carlo", sampled, middle - start), ("projection", projected, time.perf_counter() - middle)]
+    results = [
+        ("Monte Carlo", sampled, middle - start),
+        ("projection", projected, time.perf_counter() - middle),
+    ]
 
     figure = Figure(figsize=(12, 3.3), layout="constrained")
     picture, *error_panels = figure.subplots(1, 3, subplot_kw={"aspect": "equal"})
@@ -41,7 +47,9 @@ def run_demo(out: Path, steps: float, cells: int, seed: int) -> None:
     limit = np.abs(sampled.at(_SHOWN_TIME) - sde.exact_density(_SHOWN_TIME, grid.points)).max()
     for (name, density, seconds), panel in zip(results, error_panels, strict=True):
         error = density.relative_error(sde.exact_density)
-        print(f"{name:12} {seconds:5.1f} s   relative L2 error against the exact density {error:.2%}")
+        print(
+            f"{name:12} {seconds:5.1f} s   relative L2 error against the exact density {error:.2%}"
+        )
         plot.error_map(density, sde.exact_density, _SHOWN_TIME, ax=panel, vmin=-limit, vmax=limit)
         panel.set_title(f"{name}: error {error:.2%}")
     figure.savefig(out, dpi=100)

@@ -11,4 +11,13 @@ from pfp_jax.coupling._kernels import (
     synchronous,
 )
 
-__all__ = ["Mixture", "Noise", "Pair", "draw_noise", "independent", "maximal", "reflection", "synchronous"]
+__all__ = [
+    "Mixture",
+    "Noise",
+    "Pair",
+    "draw_noise",
+    "independent",
+    "maximal",
+    "reflection",
+    "synchronous",
+]

@@ -106,10 +106,20 @@ class Batch:
     def survival(self) -> float:
         return float(self._weights[self._groups].sum() / self._sizes.sum())
 
-    def run(self, horizon: int, floor: float = 0.0, report: Callable[[float, float], Any] | None = None, seconds: float = math.inf) -> None:
+    def run(
+        self,
+        horizon: int,
+        floor: float = 0.0,
+        report: Callable[[float, float], Any] | None = None,
+        seconds: float = math.inf,
+    ) -> None:
         """Step until the horizon or until the survival is down to `floor`, or pause after `seconds`."""
         deadline = time.monotonic() + seconds
-        while self.step < horizon and (before := self.survival) > floor and time.monotonic() < deadline:
+        while (
+            self.step < horizon
+            and (before := self.survival) > floor
+            and time.monotonic() < deadline
+        ):
             count, live = min(self._round, horizon - self.step), len(self._groups)
             met_at = self._advance(count)
             self.live_steps += int(np.where(met_at > 0, met_at, count).sum())
@@ -148,7 +158,9 @@ class Batch:
         packed = np.empty((room // width, rows, width), setup.dtype)
         lanes = np.minimum(np.arange(tiles * width), live - 1)  # spare lanes repeat the last pair
         packed[:tiles] = self._states[:, lanes].reshape(rows, tiles, width).swapaxes(0, 1)
-        schedule = setup.clock.schedule(self._seed, self.step, self.step, count, noise_width(setup.sde), setup.dtype)
+        schedule = setup.clock.schedule(
+            self._seed, self.step, self.step, count, noise_width(setup.sde), setup.dtype
+        )
         salts = self._salts[:room].reshape(-1, width)
         given = (self._model, setup.kernel, schedule, salts, np.asarray(tiles, np.int32))
         states, met_at = map(np.asarray, compiled(couple_kernel)(given, jnp.asarray(packed)))

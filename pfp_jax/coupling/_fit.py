@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _LEAST_SURVIVORS = 20
 _OFFSETS = 200
+_MARGIN = 1.2
 _MORE_DATA = "Use more `pairs`, a longer `horizon`, or splitting=True."
 
 
@@ -29,7 +30,7 @@ class RateFit:
     The rate is a lower bound on the true rate of convergence, and depends on the coupling.
 
     Attributes:
-        interval: 95% limits of the rate, from sampling error.
+        interval: 95% limits of the rate, from sampling error and what may remain of the transient.
         window: the first and last time that the fit used.
         coefficients: of log C, for 1, then cos(jωt) for each j, then sin(jωt).
     """
@@ -60,7 +61,9 @@ class RateFit:
         t, lag, end = np.asarray(t, float), self.settings["lag"], self.window[1]
         beyond = lag * np.ceil(np.maximum(t - end, 0) / lag)
         upper = self.times.band(np.minimum(t - beyond, end))[1]
-        continued = np.minimum(upper * np.exp(-max(self.interval[0], 0) * beyond), self.times.band(end)[1])
+        continued = np.minimum(
+            upper * np.exp(-max(self.interval[0], 0) * beyond), self.times.band(end)[1]
+        )
         return 2 * np.where(beyond > 0, continued, upper)[()]
 
     def burn_in(self, tolerance: float) -> float:
@@ -71,7 +74,9 @@ class RateFit:
         end = self.window[1]
         while self.tv_bound(end) > tolerance:
             if self.interval[0] <= 0:
-                raise ValueError(f"The rate may be zero, so no time reaches `tolerance`. {_MORE_DATA}")
+                raise ValueError(
+                    f"The rate may be zero, so no time reaches `tolerance`. {_MORE_DATA}"
+                )
             end *= 2
         slack = 1e-6 * end
         root = scipy.optimize.bisect(lambda t: self.tv_bound(t) - tolerance, 0, end, xtol=slack / 2)
@@ -116,13 +121,17 @@ def fit_rate(
     periods = None if periods is None else _checks.count("periods", periods)
     start = None if start is None else _checks.positive("start", start, or_zero=True)
     if len(times.times) < 5 * _LEAST_SURVIVORS:
-        raise ValueError(f"Too few pairs to fit a rate: `times` holds {len(times.times)}. {_MORE_DATA}")
+        raise ValueError(
+            f"Too few pairs to fit a rate: `times` holds {len(times.times)}. {_MORE_DATA}"
+        )
     end = _last_usable_time(times)
     if times.settings["steady"] and periods is None:
         lag = end / 16
     else:  # a short period is too fine a step for a slow decay
         lag = times.period * (1 if periods else max(1, math.floor(end / times.period / 32)))
-    start = _tail_start(times, end, lag) if start is None else start
+    transient, warnings = 0.0, []
+    if start is None:
+        start, transient, warnings = _tail_start(times, end, lag)
     if periods is not None:
         end = start + (periods + 1) * lag
     if not (start + lag <= end and times.survival(end) > 0):
@@ -138,14 +147,18 @@ def fit_rate(
     else:
         rate, influence = _unweighted_rate(times, start, periods)
     error = float(np.linalg.norm(influence))
-    warnings = []
+    reach = times._quantile * error
     if not error < 0.1 * rate:
-        warnings.append(f"Few pairs reach the tail: the rate is {rate:.3g} ± {error:.2g}. {_MORE_DATA}")
+        warnings.append(
+            f"Few pairs reach the tail: the rate is {rate:.3g} ± {error:.2g}. {_MORE_DATA}"
+        )
     return RateFit(
         rate=float(rate),
-        interval=(float(rate - times._quantile * error), float(rate + times._quantile * error)),
+        interval=(float(rate - reach - max(transient, 0)), float(rate + reach - min(transient, 0))),
         window=(float(start), float(end)),
-        coefficients=read_only(_prefactor_series(times, rate, start, end, harmonics, periods is None)),
+        coefficients=read_only(
+            _prefactor_series(times, rate, start, end, harmonics, periods is None)
+        ),
         times=times,
         settings=Record(periods=periods, harmonics=harmonics, lag=lag),
         diagnostics=Record(standard_error=error, warnings=warn(*warnings)),
@@ -174,7 +187,9 @@ def _rates_from(
     weights = (early >= starts[:, None]) * _information(times, early) * spacing
     weights /= weights.sum(axis=1, keepdims=True) * lag
     before, after = np.split(times._influence(np.concatenate([early, late])), 2, axis=1)
-    return weights @ np.log(times.survival(early) / times.survival(late)), (before - after) @ weights.T
+    return weights @ np.log(times.survival(early) / times.survival(late)), (
+        before - after
+    ) @ weights.T
 
 
 def _unweighted_rate(times: CouplingTimes, start: float, periods: int) -> tuple[float, np.ndarray]:
@@ -186,11 +201,12 @@ def _unweighted_rate(times: CouplingTimes, start: float, periods: int) -> tuple[
     return weights @ np.log(times.survival(t)), times._influence(t) @ weights
 
 
-def _tail_start(times: CouplingTimes, end: float, lag: float) -> float:
+def _tail_start(times: CouplingTimes, end: float, lag: float) -> tuple[float, float, list[str]]:
     """Find the first start whose rate agrees with that from every later start, then go further.
 
-    A transient too small to detect can still be as large as the error bar. Waiting until the
-    survival has fallen by another factor of three makes it small beside that.
+    A transient too small to detect can still be as large as the error bar. So the tail starts
+    only after another threefold fall, and what may be left of the transient then, were it to decay
+    at just twice the rate, is returned to widen the interval. Last come any warnings.
     """
     if end <= lag or times.survival(end - lag) > 0.8:
         if times.censored.mean() > 0.25:
@@ -208,11 +224,24 @@ def _tail_start(times: CouplingTimes, end: float, lag: float) -> float:
     starts = np.unique(np.minimum(times.times[np.minimum(passed, len(times.times) - 1)], end - lag))
     rates, influences = _rates_from(times, starts, end, lag)
     survival = times.survival(starts)
+    # A fluke among the last few pairs must not overrule all the earlier starts.
+    trusted = int(np.sum(len(times.times) - times._first_survivor(starts) > 10 * _LEAST_SURVIVORS))
     for i in np.flatnonzero(survival[:-2] > math.e * times.survival(end)):
-        errors = np.linalg.norm(influences[:, i + 1 :] - influences[:, [i]], axis=0)
-        if np.all(np.abs(rates[i + 1 :] - rates[i]) <= 1.55 * times._quantile * errors):
-            margin = np.searchsorted(-survival, -survival[i] / 3)
-            return float(starts[min(margin, (i + len(starts)) // 2)])
+        later = slice(i + 1, max(trusted, i + 3))
+        errors = np.linalg.norm(influences[:, later] - influences[:, [i]], axis=0)
+        if np.all(np.abs(rates[later] - rates[i]) <= 1.55 * times._quantile * errors):
+            j = min(
+                np.searchsorted(starts, starts[i] + _MARGIN / rates[i + 1]),
+                (i + 2 * len(starts)) // 3 - 1,
+            )
+            k = max(i - 1, 0)
+            transient = (rates[k] - rates[j]) / math.expm1(rates[j] * (starts[j] - starts[k]))
+            message = (
+                f"The tail may not be exponential: its rate was still changing at t={starts[k]:.3g}, "
+                f"not long before the pairs ran out. {_MORE_DATA}"
+            )
+            late = survival[k] < times.survival(end) ** 0.55
+            return float(starts[j]), float(transient), [message] if late else []
     raise ValueError(
         f"No exponential tail: the rate of decay keeps changing, from {rates[0]:.3g} at "
         f"t={starts[0]:.3g} to {rates[-1]:.3g} at t={starts[-1]:.3g}, or the survival falls too "

@@ -89,7 +89,9 @@ class _Step(NamedTuple):
 
 def _steps(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State) -> tuple[_Step, _Step]:
     """Both laws, with the second moved by whole turns to lie nearest the first."""
-    first, second = (_Step(euler_mean(sde, t, dt, z), sde.noise(t, z) * jnp.sqrt(dt)) for z in (x, y))
+    first, second = (
+        _Step(euler_mean(sde, t, dt, z), sde.noise(t, z) * jnp.sqrt(dt)) for z in (x, y)
+    )
     nearest = [
         a - axis.shortest(a - b) if isinstance(axis, Circle) else b
         for axis, a, b in zip(sde.axes, first.mean, second.mean, strict=True)
@@ -102,17 +104,30 @@ def _separation(first: _Step, second: _Step) -> Float[Array, "m"]:
     return second.whiten(first.mean - second.mean)[0]
 
 
-def _mirrored(normals: Sequence[Array], direction: Float[Array, "m"]) -> Float[Array, "m"]:
-    """Reflect across the plane normal to a direction; leave alone if there is no direction."""
-    xi, squared = jnp.stack(list(normals)), jnp.sum(direction**2)
-    usable = (squared > 1e-30) & (squared < jnp.inf)
-    return jnp.where(usable, xi - 2 * jnp.sum(xi * direction) / squared * direction, xi)
+def _mirrored(
+    normals: Sequence[Array], direction: Float[Array, "m"], skip: Any = False
+) -> tuple[Float[Array, "m"], Bool[Array, ""]]:
+    """Reflect across the plane normal to a direction, if there is one. Returns `skip` again too.
+
+    XLA stores a quotient but recomputes cheaper values for each coordinate, so `skip` travels
+    inside the quotient, as an infinity.
+    """
+    xi = jnp.stack(list(normals))
+    amount = jnp.where(skip, jnp.inf, 2 * jnp.sum(xi * direction)) / jnp.sum(direction**2)
+    return jnp.where(jnp.isfinite(amount), xi - amount * direction, xi), amount == jnp.inf
 
 
 def _finish(
-    sde: PeriodicSDE, t: Time, starts: tuple[State, State], ends: tuple[State, State], met: Any = False
+    sde: PeriodicSDE,
+    t: Time,
+    starts: tuple[State, State],
+    ends: tuple[State, State],
+    met: Any = False,
 ) -> Pair:
-    x, y = (confine(sde, t, end.astype(start.dtype), start) for end, start in zip(ends, starts, strict=True))
+    x, y = (
+        confine(sde, t, end.astype(start.dtype), start)
+        for end, start in zip(ends, starts, strict=True)
+    )
     if not sde.additive and any(isinstance(axis, Walls) for axis in sde.axes):
         met = met & jnp.all(x == y)  # a wall may send the same point off in two directions
     return Pair(x, y, jnp.asarray(met))
@@ -133,7 +148,7 @@ def synchronous(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: 
 def reflection(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: Noise) -> Pair:
     """The second copy's noise is the first's, mirrored along σ⁻¹(x − y)."""
     first, second = _steps(sde, t, dt, x, y)
-    mirrored = _mirrored(noise.first, _separation(first, second))
+    mirrored, _ = _mirrored(noise.first, _separation(first, second))
     return _finish(sde, t, (x, y), (first.sample(noise.first), second.sample(mirrored)))
 
 
@@ -152,15 +167,21 @@ class Mixture(eqx.Module):
     far: Kernel
     distance: Any = 2.0
 
-    def __call__(self, sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: Noise) -> Pair:
+    def __call__(
+        self, sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: Noise
+    ) -> Pair:
         first, second = _steps(sde, t, dt, x, y)
         separation, end = _separation(first, second), first.sample(noise.first)
         squared = jnp.sum(separation**2)
-        close = squared < self.distance**2  # false where the noise vanishes, as squared is not finite
+        close = (
+            squared < self.distance**2
+        )  # false where the noise vanishes, as squared is not finite
         if sde.additive:
             gain = -jnp.sum(jnp.stack(list(noise.first)) * separation) - squared / 2
-            met = close & (noise.log_uniform <= gain)
-            other = second.sample(_mirrored(noise.first, separation))
+            mirrored, met = _mirrored(
+                noise.first, separation, skip=close & (noise.log_uniform <= gain)
+            )
+            other = second.sample(mirrored)
         else:
             gain = first.log_ratio(second, times_noise(first.scale, noise.first))
             close = close & jnp.isfinite(first.log_ratio(second, jnp.zeros_like(x)))
@@ -169,10 +190,14 @@ class Mixture(eqx.Module):
         near = _finish(sde, t, (x, y), (end, jnp.where(met, end, other)), met)
         if sde.additive and self.far is reflection:  # the same step, but for the chance to meet
             return near
-        return jax.tree.map(lambda a, b: jnp.where(close, a, b), near, self.far(sde, t, dt, x, y, noise))
+        return jax.tree.map(
+            lambda a, b: jnp.where(close, a, b), near, self.far(sde, t, dt, x, y, noise)
+        )
 
 
-def _leftover(sde: PeriodicSDE, first: _Step, second: _Step, seed: Sequence[Array], wanted: Array) -> State:
+def _leftover(
+    sde: PeriodicSDE, first: _Step, second: _Step, seed: Sequence[Array], wanted: Array
+) -> State:
     """A draw from the part of the second law that exceeds the first."""
     width = _noise.words_for("gaussian", sde.noise_dim) + 1
 
@@ -182,6 +207,10 @@ def _leftover(sde: PeriodicSDE, first: _Step, second: _Step, seed: Sequence[Arra
         offset = times_noise(second.scale, _noise.gaussian(bits, sde.noise_dim))
         rejected = -_noise.chi_squared(bits[-1]) / 2 <= second.log_ratio(first, offset)
         # Laws equal to within rounding leave nothing over, and any draw is then as good as exact.
-        return rejected & (counter < 2**20), counter + width, (second.mean + offset).astype(state[2].dtype)
+        return (
+            rejected & (counter < 2**20),
+            counter + width,
+            (second.mean + offset).astype(state[2].dtype),
+        )
 
     return lax.while_loop(lambda state: state[0], attempt, (wanted, jnp.uint32(0), second.mean))[2]

@@ -56,13 +56,17 @@ class CouplingTimes:
     def _influence(self, t: Float[np.ndarray, "n"]) -> Float[np.ndarray, "groups n"]:
         """Each group's part in the error of log survival, scaled so that squares add to a variance."""
         count, order = int(self._groups.max()) + 1, np.argsort(t)
-        passed = np.searchsorted(self._first_survivor(t[order]), np.arange(len(self.times)), side="right")
+        passed = np.searchsorted(
+            self._first_survivor(t[order]), np.arange(len(self.times)), side="right"
+        )
         slot = self._groups.astype(np.int64) * (len(t) + 1) + passed
         binned = np.bincount(slot, self.weights, count * (len(t) + 1)).reshape(count, -1)
         tails = np.cumsum(binned[:, ::-1], axis=1)[:, ::-1]
         with np.errstate(invalid="ignore"):
             shares = tails / tails.sum(axis=0)
-        return (shares[:, 1:] - shares[:, :1])[:, np.argsort(order)] * np.sqrt(count / max(count - 1, 1))
+        return (shares[:, 1:] - shares[:, :1])[:, np.argsort(order)] * np.sqrt(
+            count / max(count - 1, 1)
+        )
 
     @property
     def _quantile(self) -> float:
@@ -72,7 +76,9 @@ class CouplingTimes:
     def band(self, t: Any) -> tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]:
         """Pointwise 95% limits of `survival(t)`: exact binomial ones, or from the groups if split."""
         if self.settings["splitting"]:
-            error = np.linalg.norm(self._influence(np.ravel(t).astype(float)), axis=0).reshape(np.shape(t))
+            error = np.linalg.norm(self._influence(np.ravel(t).astype(float)), axis=0).reshape(
+                np.shape(t)
+            )
             factor = np.exp(self._quantile * error)
             return self.survival(t) / factor, np.minimum(self.survival(t) * factor, 1)
         gone = self._first_survivor(t)

@@ -73,7 +73,11 @@ def coupling_times(
         of live pairs) and `efficiency` (their share of all the steps computed).
     """
     _checks.instance("sde", sde, PeriodicSDE)
-    starts = [_settling.as_starts(name, z, sde) for name, z in (("x0", x0), ("y0", y0)) if name == "x0" or z is not None]
+    starts = [
+        _settling.as_starts(name, z, sde)
+        for name, z in (("x0", x0), ("y0", y0))
+        if name == "x0" or z is not None
+    ]
     if len(starts) == 2 and starts[0].shape == starts[1].shape and np.array_equal(*starts):
         raise ValueError("`x0` and `y0` are the same point, so they have met already. Move one.")
     pairs = _check_pairs(pairs, splitting, depth)
@@ -84,9 +88,14 @@ def coupling_times(
     t0 = _checks.finite("t0", t0)
 
     pool = Ensemble(sde, _EULER, (*seed, 1))
-    cloud = _settling.pilot(pool, np.resize(np.concatenate(starts), (min(4096, 1024 * -(-pairs // 1024)), sde.dim)))
+    cloud = _settling.pilot(
+        pool, np.resize(np.concatenate(starts), (min(4096, 1024 * -(-pairs // 1024)), sde.dim))
+    )
     _check_rank(sde, cloud)
-    advised = min(4 * _scales.accurate_step(sde, cloud, 1), _settling.starting_step(sde, np.concatenate(starts)))
+    advised = min(
+        4 * _scales.accurate_step(sde, cloud, 1),
+        _settling.starting_step(sde, np.concatenate(starts)),
+    )
 
     def setup_for(dt: float) -> Setup:
         clock = Clock(sde.period, _settling.steps_for(sde.period, dt), t0)
@@ -95,7 +104,9 @@ def coupling_times(
     setup = setup_for(dt or advised)
     limit = horizon or max(100 * sde.period, 200_000 * setup.clock.dt)
     if dt is None or horizon is None:
-        scouts = np.hstack([np.resize(z, (_SCOUTS, sde.dim)) for z in (starts[0], [*starts, cloud.states][1])])
+        scouts = np.hstack(
+            [np.resize(z, (_SCOUTS, sde.dim)) for z in (starts[0], [*starts, cloud.states][1])]
+        )
         rate = _scout(setup, (*seed, 2), scouts, limit, insist=horizon is None)
         if dt is None:  # Euler's steps raise a rate r by the fraction r dt/2
             setup = setup_for(float(np.clip(0.002 / rate, advised / 20, advised)))
@@ -145,7 +156,9 @@ def coupling_times(
 
 
 def _check_pairs(pairs: float, splitting: bool, depth: float) -> int:
-    pairs = _checks.count("pairs", pairs, _GROUPS[True] * _LEAST_GROUP_FOR_SPLITTING if splitting else 1)
+    pairs = _checks.count(
+        "pairs", pairs, _GROUPS[True] * _LEAST_GROUP_FOR_SPLITTING if splitting else 1
+    )
     if not _checks.positive("depth", depth) < 1:
         raise ValueError(f"`depth` is a probability and must be below 1, but got {depth!r}.")
     if splitting and pairs > capacity():
@@ -158,7 +171,9 @@ def _check_pairs(pairs: float, splitting: bool, depth: float) -> int:
     return pairs
 
 
-def _choose_kernel(sde: PeriodicSDE, coupling: Any, switch: float | None) -> tuple[_kernels.Kernel, float | None]:
+def _choose_kernel(
+    sde: PeriodicSDE, coupling: Any, switch: float | None
+) -> tuple[_kernels.Kernel, float | None]:
     if (callable(coupling) or coupling == "maximal") and switch is not None:
         raise ValueError("`switch` has no effect on this `coupling`. Leave it out.")
     if callable(coupling):
@@ -180,7 +195,9 @@ def _check_rank(sde: PeriodicSDE, cloud: _scales.Cloud) -> None:
         )
 
 
-def _scout(setup: Setup, seed: tuple[int, ...], states: np.ndarray, limit: float, insist: bool) -> float:
+def _scout(
+    setup: Setup, seed: tuple[int, ...], states: np.ndarray, limit: float, insist: bool
+) -> float:
     """A rough rate from a few pairs. With `insist`, an error if the full run would be all waiting."""
     scouts = Batch(setup, seed, states, np.zeros(len(states), np.uint8))
     last_step = _settling.steps_for(limit, setup.clock.dt)
@@ -195,7 +212,9 @@ def _scout(setup: Setup, seed: tuple[int, ...], states: np.ndarray, limit: float
             f"Try reflection or pfp.floquet, or pass a `horizon` to run anyway."
         )
     median, late = np.minimum(steps[[len(steps) // 2, len(steps) * 7 // 8]], last_step)
-    return math.log(4) / max(late - median, 1) / setup.clock.dt if met > len(steps) / 2 else 1 / limit
+    return (
+        math.log(4) / max(late - median, 1) / setup.clock.dt if met > len(steps) / 2 else 1 / limit
+    )
 
 
 def _harvests(pool: Ensemble, burn_in: float) -> Iterator[Float[np.ndarray, "chains dim"]]:
@@ -237,7 +256,11 @@ def _run(
     with progress_bar("coupling", total, "pair-decades" if split else "pairs", progress) as bar:
 
         def report(before: float, after: float) -> None:
-            done = pairs / len(devices) * math.log10(before / after) if split and after else before - after
+            done = (
+                pairs / len(devices) * math.log10(before / after)
+                if split and after
+                else before - after
+            )
             bar.update(min(done, total - bar.n))
 
         for wave in np.array_split(np.arange(pairs), -(-pairs // (capacity() * len(devices)))):
@@ -245,7 +268,13 @@ def _run(
             groups = (wave % _GROUPS[split]).astype(np.uint8)
             owner = (groups if split else wave) % len(devices)  # clones stay with their group
             batches = [
-                Batch(setup, (*seed, 3, int(wave[0]), s), states[owner == s], groups[owner == s], split)
+                Batch(
+                    setup,
+                    (*seed, 3, int(wave[0]), s),
+                    states[owner == s],
+                    groups[owner == s],
+                    split,
+                )
                 for s in range(len(devices))
             ]
             _run_together(batches, devices, setup, last_step, depth or 0.0, report)
@@ -257,11 +286,19 @@ def _run(
                 live, computed = live + batch.live_steps, computed + batch.computed_steps
                 blown_up += batch.blown_up
     steps, groups, weights = map(np.concatenate, zip(*events, strict=True))
-    return steps, groups, weights, last_step, {"blown_up": blown_up, "pair_steps": live, "efficiency": live / computed}
+    return (
+        steps,
+        groups,
+        weights,
+        last_step,
+        {"blown_up": blown_up, "pair_steps": live, "efficiency": live / computed},
+    )
 
 
 def _run_together(batches: list[Batch], devices: list[Any], setup: Setup, *arguments: Any) -> None:
     """Run every stream, returning here now and then so that Ctrl-C is heard."""
     horizon, floor, report = arguments
     while any(batch.step < horizon and batch.survival > floor for batch in batches):
-        on_streams(lambda s: batches[s].run(horizon, floor, report, seconds=2.0), devices, setup.dtype)
+        on_streams(
+            lambda s: batches[s].run(horizon, floor, report, seconds=2.0), devices, setup.dtype
+        )

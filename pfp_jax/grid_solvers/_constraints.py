@@ -42,7 +42,9 @@ class Constraints:
         self.steps = self.layers - (not self.periodic)
         unknowns = self.layers * grid.cells
         fix = "Use a smaller `shape` or fewer `layers`."
-        require_memory(unknowns * (200 + 60 * grid.dim * order), f"`grid` of {unknowns:,} cells", fix)
+        require_memory(
+            unknowns * (200 + 60 * grid.dim * order), f"`grid` of {unknowns:,} cells", fix
+        )
 
         self.space = Operator(grid, edges, order, upwind=False)
         self.fields = self.space.fields(*on_grid(sde, grid, self.timeline.nodes))
@@ -77,13 +79,17 @@ class Constraints:
         """Au, without assembling A."""
         return (self._mean @ self._in_space(u, False) - self._rate @ u).take(self.rows, axis=1)
 
-    def apply_transpose(self, y: Float[np.ndarray, "steps rows"]) -> Float[np.ndarray, "layers cells"]:
+    def apply_transpose(
+        self, y: Float[np.ndarray, "steps rows"]
+    ) -> Float[np.ndarray, "layers cells"]:
         padded = np.zeros((self.steps, self.space.grid.cells))
         padded[:, self.rows] = y
         return self._in_space(self._mean.T @ padded, True) - self._rate.T @ padded
 
 
-def _timeline(layers: int, period: float, periodic: bool | None, span: tuple[float, float] | None) -> Layers:
+def _timeline(
+    layers: int, period: float, periodic: bool | None, span: tuple[float, float] | None
+) -> Layers:
     if span is None:
         timeline = Layers(layers, points=4, kept=layers if periodic is False else None)
     else:

@@ -98,7 +98,11 @@ def find_density(
         time_error = math.sqrt(elements.widths @ errors**2)
         finer = elements.split(elements.pieces_for(errors, target))
         affordable = bytes_needed(operator.grid, len(finer.nodes)) < 0.5 * memory_limit()
-        if errors.max() <= 4 * target or not (refine and affordable) or attempt == _MOST_REFINEMENTS:
+        if (
+            errors.max() <= 4 * target
+            or not (refine and affordable)
+            or attempt == _MOST_REFINEMENTS
+        ):
             break
         u, elements = elements.resample(u, finer), finer
         del system  # its factors would double the peak memory
@@ -114,12 +118,16 @@ def find_density(
 def _space_error(system: PeriodicSystem, u: Nodal, effort: Effort) -> float:
     """Twice the change that stencils two orders higher would make, to first order."""
     defect = system.defect(u)
-    goal = max(0.003 * float(np.linalg.norm(defect)) / system.amplification, system.rounding(u) / 100)
+    goal = max(
+        0.003 * float(np.linalg.norm(defect)) / system.amplification, system.rounding(u) / 100
+    )
     correction, _ = system.solve(defect, goal, min(effort.max_iterations, KRYLOV_VECTORS))
     return 2 * float(np.linalg.norm(correction) / np.linalg.norm(u))
 
 
-def _assess(system: PeriodicSystem, u: Nodal, parts: dict[str, float]) -> tuple[dict[str, Any], list[str]]:
+def _assess(
+    system: PeriodicSystem, u: Nodal, parts: dict[str, float]
+) -> tuple[dict[str, Any], list[str]]:
     operator, warnings = system.operator, []
     grid = operator.grid
     shaped = u.reshape(-1, *grid.shape)
@@ -164,6 +172,8 @@ def _mass_beyond_edges(operator: Operator, masses: np.ndarray) -> dict[tuple[int
         marginal = np.abs(slabs.sum(axis=2))
         for side, (last, inner) in enumerate([marginal[[0, 1]], marginal[[-1, -2]]]):
             if edges[side] == "open":
-                decay = np.minimum(last / np.maximum(inner, 1e-300), 1 - min(0.5, 16 / len(marginal)))
+                decay = np.minimum(
+                    last / np.maximum(inner, 1e-300), 1 - min(0.5, 16 / len(marginal))
+                )
                 tails[axis, side] = float(np.max(last / (1 - decay)))
     return tails

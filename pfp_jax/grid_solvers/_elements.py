@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,8 @@ class Elements:
 
     edges: tuple[float, ...]
     stages: int = STAGES
+    jumps: bool = True
+    """Whether the forcing may jump at an edge."""
     is_whole = True
 
     def __len__(self) -> int:
@@ -51,12 +53,14 @@ class Elements:
 
     @property
     def nodes(self) -> Float[np.ndarray, "nodes"]:
-        return (np.array(self.edges[:-1])[:, None] + np.outer(self.widths, radau(self.stages)[0])).ravel()
+        return (
+            np.array(self.edges[:-1])[:, None] + np.outer(self.widths, radau(self.stages)[0])
+        ).ravel()
 
     @property
     def inner_nodes(self) -> Float[np.ndarray, "nodes"]:
         """Where to evaluate coefficients: an element's last node must see its own side of a jump."""
-        ends = np.array(self.edges[1:]) - np.minimum(_INSET, self.widths / 100)
+        ends = np.array(self.edges[1:]) - np.minimum(_INSET, self.widths / 100) * self.jumps
         return np.minimum(self.nodes, np.repeat(ends, self.stages))
 
     @property
@@ -73,13 +77,15 @@ class Elements:
         return indices, lagrange(np.append(0, radau(self.stages)[0]), local)
 
     def resample(self, values: Float[np.ndarray, "nodes cells"], other: "Elements") -> np.ndarray:
-        return np.stack([weights @ values[rows] for rows, weights in map(self.stencil, other.nodes)])
+        return np.stack(
+            [weights @ values[rows] for rows, weights in map(self.stencil, other.nodes)]
+        )
 
     def split(self, pieces: Any) -> "Elements":
         """Cut each element into a number of equal pieces."""
         spans = zip(itertools.pairwise(self.edges), np.broadcast_to(pieces, len(self)), strict=True)
         starts = [np.linspace(a, b, int(n), endpoint=False) for (a, b), n in spans]
-        return Elements((*np.concatenate(starts).tolist(), 1.0), self.stages)
+        return replace(self, edges=(*np.concatenate(starts).tolist(), 1.0))
 
     def errors(self, values: Float[np.ndarray, "nodes cells"]) -> Float[np.ndarray, "elements"]:
         """The relative error within each element, judged by its highest Legendre coefficient."""
@@ -130,7 +136,10 @@ def _jumps(signal: Signal, samples: np.ndarray) -> np.ndarray:
         middle = signal(low + width)
         later = gap(middle, left) < gap(middle, right)
         low = low + width * later
-        left, right = np.where(later[:, None], middle, left), np.where(later[:, None], right, middle)
+        left, right = (
+            np.where(later[:, None], middle, left),
+            np.where(later[:, None], right, middle),
+        )
     return low[gap(left, right) > 1e-5] % 1
 
 
@@ -159,9 +168,13 @@ def fit_elements(signal: Signal, layers: int) -> tuple[Elements, float]:
     """Elements that resolve a model's forcing, and the share of it that they still miss."""
     samples = signal(sample_phases())
     jumps = _jumps(signal, samples)
-    jumps = np.unique(jumps[(jumps > _INSET / 2) & (jumps < 1 - _INSET / 2)])
-    elements = Elements((0.0, *jumps[:_MOST_ELEMENTS_FOR_FORCING].tolist(), 1.0))
-    elements = elements.split(np.ceil(elements.widths * len(uniform_elements(layers)) - 1e-6).clip(1))
+    inner = np.unique(jumps[(jumps > _INSET / 2) & (jumps < 1 - _INSET / 2)])
+    elements = Elements(
+        (0.0, *inner[:_MOST_ELEMENTS_FOR_FORCING].tolist(), 1.0), jumps=len(jumps) > 0
+    )
+    elements = elements.split(
+        np.ceil(elements.widths * len(uniform_elements(layers)) - 1e-6).clip(1)
+    )
     while True:
         errors = forcing_errors(elements, samples, signal(elements.inner_nodes))
         if errors.max() < 1e-4 or len(elements) > _MOST_ELEMENTS_FOR_FORCING:

@@ -1,7 +1,7 @@
 """The Floquet spectrum: how fast, and in what shapes, the law approaches the periodic density."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -16,7 +16,7 @@ from pfp_jax._gridded import GridFunction
 from pfp_jax._progress import progress_bar
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.grid_solvers._direct import Solution
-from pfp_jax.grid_solvers._elements import Elements
+from pfp_jax.grid_solvers._elements import STAGES
 from pfp_jax.grid_solvers._period_map import Mode, PeriodMap, Unresolved
 from pfp_jax.grid_solvers._solve import fields_on, layout, prepare, solve_concrete
 from pfp_jax.grid_solvers._space_time import Period
@@ -75,11 +75,15 @@ def floquet(
     if modes > grid.cells // 2:
         raise ValueError(f"`modes`={modes} is more than {grid.cells} cells resolve. Ask for fewer.")
     if has_tracers(sde):
-        raise TypeError("`sde` is traced, but floquet cannot run under jit, grad or vmap. Call it outside.")
+        raise TypeError(
+            "`sde` is traced, but floquet cannot run under jit, grad or vmap. Call it outside."
+        )
     solution = solve_concrete(sde, operator, effort)
     coarse, masses, warnings = solution.system.elements, solution.masses, solution.warnings
     density_error = solution.diagnostics["error_estimate"]
-    elements = Elements(coarse.edges).split(np.ceil(_turning(solution) * coarse.widths / 5).clip(1))
+    elements = replace(coarse, stages=STAGES).split(
+        np.ceil(_turning(solution) * coarse.widths / 5).clip(1)
+    )
     period: Period | None = solution.system if elements == coarse else None
     del solution
 
@@ -93,7 +97,9 @@ def floquet(
                 )
             period = period or Period(operator, elements, fields_on(sde, operator, elements))
             try:
-                found = PeriodMap(period, coarse.resample(masses, elements), effort, bar.update).modes(modes)
+                found = PeriodMap(
+                    period, coarse.resample(masses, elements), effort, bar.update
+                ).modes(modes)
                 break
             except Unresolved as unresolved:
                 elements, period = elements.split(unresolved.pieces), None
@@ -116,7 +122,9 @@ def floquet(
         backward=tuple(function(mode.backward / operator.weights) for mode in found),
         errors=read_only(errors),
         settings=Record(method="floquet", modes=modes, order=order, tolerance=effort.tolerance),
-        diagnostics=Record(gap_error=errors[1], density_error=density_error, warnings=warn(*warnings)),
+        diagnostics=Record(
+            gap_error=errors[1], density_error=density_error, warnings=warn(*warnings)
+        ),
     )
 
 

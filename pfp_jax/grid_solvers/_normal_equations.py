@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from scipy import sparse
 from scipy.sparse import linalg
 
+from pfp_jax._coefficients import some_rows
 from pfp_jax._devices import cores, float64, in_threads, require_memory, single_threaded_blas
 from pfp_jax.grid_solvers._constraints import Constraints, as_bcoo
 from pfp_jax.grid_solvers._factor import factorise
@@ -42,15 +43,26 @@ def fourier_preconditioner(
     sizes = np.maximum(np.abs(means * rates), 1e-9)
     bands = _bands(means, rates)
     cells, dim = space.grid.cells, space.grid.dim
-    fill = space.order**2 * (40 * cells ** (1 / 3) * 2 if dim == 3 else 4 * np.log2(cells) * (dim - 1) + 2)
+    fill = space.order**2 * (
+        40 * cells ** (1 / 3) * 2 if dim == 3 else 4 * np.log2(cells) * (dim - 1) + 2
+    )
     fix = "Use a smaller `shape`, or preconditioner='jacobi'."
     require_memory(20 * fill * cells * len(bands), "Factorising on this `grid`", fix)
-    average = space.matrix([f.mean(axis=0, keepdims=True) for f in constraints.fields], 0)[constraints.rows]
+    average = space.matrix([f.mean(axis=0, keepdims=True) for f in constraints.fields], 0)[
+        constraints.rows
+    ]
+
+    # Average A W Aᵀ rather than A alone (Chan's circulant), which matters under strong forcing.
+    chosen = some_rows(np.arange(layers), 12)
+    deviations = [space.matrix(constraints.fields, k)[constraints.rows] - average for k in chosen]
+    scatter = sum(d @ sparse.diags_array(weights / len(chosen)) @ d.T for d in deviations)
 
     def band_solver(band: slice) -> Callable[[np.ndarray], None]:
         k = (band.start + band.stop - 1) // 2
         symbol = means[k] * average - rates[k] * constraints.restriction
-        normal = symbol @ sparse.diags_array(weights) @ symbol.conj().T
+        normal = (
+            symbol @ sparse.diags_array(weights) @ symbol.conj().T + abs(means[k]) ** 2 * scatter
+        )
         # With no open edge the rows sum to zero, and only the small ridge keeps this invertible.
         factors = factorise(normal + sparse.diags_array(shift + 1e-13 * normal.diagonal().real))
 
@@ -100,7 +112,13 @@ def solve_fourier(
 
 @jax.jit
 def _jacobi_cg(
-    matrix: BCOO, weights: Array, shift: float, diagonal: Array, rhs: Array, tolerance: float, most: int
+    matrix: BCOO,
+    weights: Array,
+    shift: float,
+    diagonal: Array,
+    rhs: Array,
+    tolerance: float,
+    most: int,
 ) -> tuple[Array, Array]:
     """Written out because `jax.scipy.sparse.linalg.cg` does not say how many steps it took."""
 

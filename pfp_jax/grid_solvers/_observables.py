@@ -17,13 +17,19 @@ from pfp_jax.grid_solvers._elements import Elements
 from pfp_jax.grid_solvers._stencils import stencils
 
 
-def _current(sde: PeriodicSDE, density: GridDensity, phases: AnyArray, layers: AnyArray) -> AnyArray:
+def _current(
+    sde: PeriodicSDE, density: GridDensity, phases: AnyArray, layers: AnyArray
+) -> AnyArray:
     grid = density.grid
     evaluate = traced_coefficients if is_traced(phases) or has_tracers(sde) else coefficients
     drift, covariance = evaluate(sde, phases.reshape(-1, *[1] * grid.dim), grid.points)
     xp, current = namespace(drift, layers), drift * layers[..., None]
-    for axis, (size, h, edges) in enumerate(zip(grid.shape, grid.spacing, density._edges, strict=True)):
-        matrix = stencils(size, density.settings.get("order", 2), edges).derivative.toarray() / (2 * h)
+    for axis, (size, h, edges) in enumerate(
+        zip(grid.shape, grid.spacing, density._edges, strict=True)
+    ):
+        matrix = stencils(size, density.settings.get("order", 2), edges).derivative.toarray() / (
+            2 * h
+        )
         spread = xp.moveaxis(covariance[..., axis] * layers[..., None], 1 + axis, -1)
         current = current - xp.moveaxis(contract(spread, matrix.T), -1, 1 + axis)
     return current
@@ -72,9 +78,13 @@ def harmonics(density: GridDensity, fn: Callable[[Any], Any], count: int = 3) ->
             wave = weight * np.exp(2j * np.pi * np.arange(count + 1) * phase)
             np.add.at(waves.T, nodes, np.outer(shares, wave))
     elif 2 * count < len(timeline.nodes):
-        waves = timeline.quadrature * np.exp(2j * np.pi * np.outer(np.arange(count + 1), timeline.nodes))
+        waves = timeline.quadrature * np.exp(
+            2j * np.pi * np.outer(np.arange(count + 1), timeline.nodes)
+        )
     else:
-        raise ValueError(f"`count`={count} harmonics need more than {2 * count} layers. Ask for fewer.")
+        raise ValueError(
+            f"`count`={count} harmonics need more than {2 * count} layers. Ask for fewer."
+        )
     series = density._integrate(as_observable(fn), density._nodal)
     xp = namespace(series)
     modes = (waves.reshape(*waves.shape, *[1] * (series.ndim - 1)) * series).sum(axis=1)

@@ -45,9 +45,11 @@ class Operator:
     Without it the stencils are central, as the projection wants them.
     """
 
-    def __init__(self, grid: Grid, edges: Edges, order: int, upwind: bool = True) -> None:
+    def __init__(
+        self, grid: Grid, edges: Edges, order: int, upwind: bool = True, sharp: bool = False
+    ) -> None:
         self.grid, self.edges, self.order, self.upwind = grid, edges, order, upwind
-        self.axes = [stencils(n, order, e) for n, e in zip(grid.shape, edges, strict=True)]
+        self.axes = [stencils(n, order, e, sharp) for n, e in zip(grid.shape, edges, strict=True)]
         self.weights = functools.reduce(np.multiply.outer, [a.weights for a in self.axes]).ravel()
         spaced = list(enumerate(zip(self.axes, grid.spacing, strict=True)))
         transport = [self._along(i, a.divergence @ a.value / -h) for i, (a, h) in spaced]
@@ -72,12 +74,14 @@ class Operator:
         product = sparse.kron(sparse.eye_array(outer), matrix, format="csr")
         return sparse.csr_array(sparse.kron(product, sparse.eye_array(inner), format="csr"))
 
-    def with_order(self, order: int) -> "Operator":
+    def with_order(self, order: int, sharp: bool = False) -> "Operator":
         """The same operator at another order. It takes the same fields."""
-        return Operator(self.grid, self.edges, order, self.upwind)
+        return Operator(self.grid, self.edges, order, self.upwind, sharp)
 
     def fields(
-        self, drift: Float[AnyArray, "times cells dim"], covariance: Float[AnyArray, "times cells dim dim"]
+        self,
+        drift: Float[AnyArray, "times cells dim"],
+        covariance: Float[AnyArray, "times cells dim dim"],
     ) -> Fields:
         """Arrange coefficients for the terms.
 
@@ -92,10 +96,14 @@ class Operator:
             speed, diffusive = xp.abs(drift[..., i]), covariance[..., i, i] / self.grid.spacing[i]
             moving = speed + diffusive > 0
             scale = xp.where(moving, speed + diffusive, 1)  # keeps the powers within range
-            norm = xp.where(moving, ((speed / scale) ** 2) ** 2 + ((diffusive / scale) ** 2) ** 2, 1)
+            norm = xp.where(
+                moving, ((speed / scale) ** 2) ** 2 + ((diffusive / scale) ** 2) ** 2, 1
+            )
             excess = xp.where(moving, scale * xp.sqrt(xp.sqrt(norm)) - diffusive, 0)
             excess = xp.moveaxis(excess.reshape(-1, *self.grid.shape), i + 1, 0)
-            at_faces = xp.maximum(excess, xp.roll(excess, -1, axis=0))[: self.axes[i].value.shape[0]]
+            at_faces = xp.maximum(excess, xp.roll(excess, -1, axis=0))[
+                : self.axes[i].value.shape[0]
+            ]
             fields.append(xp.moveaxis(at_faces, 0, i + 1).reshape(len(drift), -1))
         return fields
 
@@ -109,7 +117,9 @@ class Operator:
         total = sparse.csr_array((self.grid.cells,) * 2)
         for (after, before), field in zip(self._terms, fields, strict=True):
             if field[time].any():
-                total += _through((*after, sparse.diags_array(field[time]), *before), self._identity)
+                total += _through(
+                    (*after, sparse.diags_array(field[time]), *before), self._identity
+                )
         return total
 
     @functools.cached_property
@@ -149,7 +159,9 @@ def check_grid(sde: PeriodicSDE, grid: Grid, order: int, orders: Sequence[int]) 
             f"Use pfp.monte_carlo, which works in any."
         )
     if min(grid.shape) < 5:
-        raise ValueError(f"`grid` needs 5 or more cells along each axis, but has shape {grid.shape}.")
+        raise ValueError(
+            f"`grid` needs 5 or more cells along each axis, but has shape {grid.shape}."
+        )
     return edges
 
 

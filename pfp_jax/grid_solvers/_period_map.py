@@ -37,7 +37,9 @@ class Unresolved(Exception):
 
 
 class PeriodMap:
-    def __init__(self, period: Period, masses: Nodal, effort: Effort, report: Callable[[], object]) -> None:
+    def __init__(
+        self, period: Period, masses: Nodal, effort: Effort, report: Callable[[], object]
+    ) -> None:
         self._period, self._masses, self._effort, self._report = period, masses, effort, report
         self._rng = np.random.default_rng(0)
         self._found = [Mode(0j, masses, np.broadcast_to(period.operator.weights, masses.shape))]
@@ -77,7 +79,9 @@ class PeriodMap:
                 )
         return u
 
-    def _march(self, start: np.ndarray, transpose: bool) -> tuple[np.ndarray, float, Nodal, np.ndarray]:
+    def _march(
+        self, start: np.ndarray, transpose: bool
+    ) -> tuple[np.ndarray, float, Nodal, np.ndarray]:
         """One period, rescaled at each element so that nothing underflows.
 
         Returns the end with the logarithm of its scale, and the same for the path at each node.
@@ -98,7 +102,9 @@ class PeriodMap:
         self._report()
         return carried, scale, path, scales
 
-    def _arnoldi(self, start: np.ndarray, transpose: bool, near: complex | None) -> tuple[complex, np.ndarray]:
+    def _arnoldi(
+        self, start: np.ndarray, transpose: bool, near: complex | None
+    ) -> tuple[complex, np.ndarray]:
         """The dominant exponent and its vector, or those nearest a known exponent."""
         start = self._deflate(start, -1, transpose)
         basis, unit = [start / np.linalg.norm(start)], None
@@ -109,13 +115,18 @@ class PeriodMap:
             image = image * math.exp(min(scale - unit, 300))
             for _ in range(2):
                 overlaps = np.array(basis) @ image
-                image, hessenberg[:k, k - 1] = image - overlaps @ basis, hessenberg[:k, k - 1] + overlaps
+                image, hessenberg[:k, k - 1] = (
+                    image - overlaps @ basis,
+                    hessenberg[:k, k - 1] + overlaps,
+                )
             hessenberg[k, k - 1] = np.linalg.norm(image)
             values, vectors = np.linalg.eig(hessenberg[:k, :k])
             if near is None:
                 best = np.argmax(np.abs(values) * (values.imag >= 0))
             else:
-                best = np.argmin(np.abs(values - np.exp(min(near.real - unit, 300) + 1j * near.imag)))
+                best = np.argmin(
+                    np.abs(values - np.exp(min(near.real - unit, 300) + 1j * near.imag))
+                )
             exponent = np.log(complex(values[best])) + unit
             residual = abs(hessenberg[k, k - 1] * vectors[-1, best] / values[best])
             # A multiplier near 1 needs more digits to give the same digits of its exponent.
@@ -160,7 +171,9 @@ class PeriodMap:
         guess = _real_part(right) / (density + 1e-3 * density.max())
         _, left = self._arnoldi(guess, transpose=True, near=exponent)
         backward = self._periodic_part(exponent, _real_part(left) if real else left, transpose=True)
-        backward = backward / _size(backward / self._period.operator.weights, self._masses, self._period)
+        backward = backward / _size(
+            backward / self._period.operator.weights, self._masses, self._period
+        )
         return Mode(exponent, forward / (backward[-1] @ forward[-1]), backward)
 
 

@@ -1,9 +1,11 @@
 """Projecting a noisy histogram onto the solutions of the discrete Fokker–Planck equation."""
 
+import math
 from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
+from scipy import ndimage
 
 from pfp_jax import _checks
 from pfp_jax._arrays import Record
@@ -15,6 +17,7 @@ from pfp_jax.grid_solvers._constraints import Constraints, Scheme
 from pfp_jax.grid_solvers._normal_equations import solve_fourier, solve_jacobi
 
 _WEIGHT_FLOOR = 1e-5
+_WEIGHT_RATIO = 4
 _SOLVERS = {"fourier": (solve_fourier, 2000), "jacobi": (solve_jacobi, 100_000)}
 
 
@@ -66,14 +69,18 @@ def project(
         data = _centre_values(data, constraints.space.edges)
     scale = np.abs(data).max()
     v = data[kept].reshape(len(kept), -1) / scale
-    weights = _weights(density.values[kept]) if weighted else np.ones(grid.cells)
+    weights = variance_weights(density.values[kept]) if weighted else np.ones(grid.cells)
 
     rhs = constraints.apply(v)
     # CG tracks its residual by a recurrence, so aim a little lower and then measure the true one.
     multipliers, iterations = solver(constraints, weights, shift, rhs, 0.9 * tolerance, most)
     u = v - weights * constraints.apply_transpose(multipliers)
-    residual = np.linalg.norm(constraints.apply(u) - shift * multipliers) / (np.linalg.norm(rhs) or 1)
-    if not residual <= tolerance and not _is_rounding(constraints, u, residual * np.linalg.norm(rhs)):
+    residual = np.linalg.norm(constraints.apply(u) - shift * multipliers) / (
+        np.linalg.norm(rhs) or 1
+    )
+    if not residual <= tolerance and not _is_rounding(
+        constraints, u, residual * np.linalg.norm(rhs)
+    ):
         raise ConvergenceError(
             f"The projection did not converge: residual {residual:.2g} after {iterations} "
             f"iterations, for tolerance={tolerance:.2g}. Raise `max_iterations` or `tolerance`, "
@@ -82,7 +89,9 @@ def project(
 
     values = (scale * u).reshape(len(kept), *grid.shape)
     error = density.standard_error
-    report = _compare(values, density.values[kept], None if error is None else error[kept], grid.cell_volume)
+    report = _compare(
+        values, density.values[kept], None if error is None else error[kept], grid.cell_volume
+    )
     return GridDensity(
         grid=grid,
         period=sde.period,
@@ -110,7 +119,9 @@ def project(
 def _check_data(sde: PeriodicSDE, density: GridDensity) -> None:
     check_density(sde, density)
     if not density._timeline.is_whole:
-        raise ValueError("`density` covers only part of the period. Project the whole, with `span`.")
+        raise ValueError(
+            "`density` covers only part of the period. Project the whole, with `span`."
+        )
     if not density.values.any():
         raise ValueError("`density` is zero: no sample fell in its box. Move the grid's `bounds`.")
 
@@ -127,15 +138,21 @@ def _centre_values(averages: Float[np.ndarray, "layers *shape"], edges: Edges) -
     return values
 
 
-def _weights(values: Float[np.ndarray, "layers *shape"]) -> Float[np.ndarray, "cells"]:
-    """A count's variance is proportional to its mean. The floor lets empty cells move too."""
-    mean = np.maximum(values.mean(axis=0).ravel(), 0)
-    return mean / (mean.max() or 1) + _WEIGHT_FLOOR
+def variance_weights(values: Float[np.ndarray, "layers *shape"]) -> Float[np.ndarray, "cells"]:
+    """A count's variance is proportional to its mean. The floor lets empty cells move too, and CG
+    stalls unless the weights of neighbours are kept within a fixed ratio."""
+    mean = np.maximum(values.mean(axis=0), 0)
+    weights = mean / (mean.max() or 1) + _WEIGHT_FLOOR
+    for _ in range(math.ceil(-math.log(_WEIGHT_FLOOR, _WEIGHT_RATIO))):
+        weights = np.maximum(weights, ndimage.maximum_filter(weights, 3) / _WEIGHT_RATIO)
+    return weights.ravel()
 
 
 def _is_rounding(constraints: Constraints, u: np.ndarray, residual: float) -> bool:
     """Whether a residual is all rounding error, as it is when the data already solved Au = 0."""
-    size = np.linalg.norm(abs(constraints.space.matrix(constraints.fields, 0)) @ np.abs(u).T) + len(u) * np.linalg.norm(u)
+    size = np.linalg.norm(abs(constraints.space.matrix(constraints.fields, 0)) @ np.abs(u).T) + len(
+        u
+    ) * np.linalg.norm(u)
     return bool(residual < 1e-14 * size)
 
 

@@ -5,12 +5,19 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pfp_jax import _checks
 from pfp_jax._arrays import AnyArray, Record, namespace
-from pfp_jax._coefficients import coefficients, concrete, has_tracers, is_staged, is_steady, some_rows, traced_coefficients
+from pfp_jax._coefficients import (
+    coefficients,
+    concrete,
+    has_tracers,
+    is_staged,
+    is_steady,
+    some_rows,
+    traced_coefficients,
+)
 from pfp_jax._errors import warn
 from pfp_jax._grid import Grid
 from pfp_jax._gridded import GridDensity
@@ -97,7 +104,7 @@ def layout(operator: Operator, elements: Elements, nodal: AnyArray) -> dict[str,
         "_nodal": nodal.reshape(-1, *operator.grid.shape),
         "_timeline": elements,
         "_edges": operator.edges,
-        "_points": min(operator.order, 6),
+        "_points": min(operator.order, 8),
         "_weights": tuple(axis.weights for axis in operator.axes),
     }
 
@@ -114,14 +121,20 @@ def solve_concrete(sde: PeriodicSDE, operator: Operator, effort: Effort) -> Solu
         elements, missed = _elements.fit_elements(
             lambda phases: np.nan_to_num(signal(phases), posinf=0, neginf=0), operator.grid.layers
         )
-    return find_density(operator, elements, functools.partial(fields_on, sde, operator), effort, missed)
+    return find_density(
+        operator, elements, functools.partial(fields_on, sde, operator), effort, missed
+    )
 
 
-def _signal(evaluate: Callable[..., Any], sde: PeriodicSDE, grid: Grid, phases: np.ndarray) -> AnyArray:
+def _signal(
+    evaluate: Callable[..., Any], sde: PeriodicSDE, grid: Grid, phases: np.ndarray
+) -> AnyArray:
     """The coefficients at a few cells, which show how the forcing varies over the period."""
     points = some_rows(grid.points.reshape(-1, grid.dim), 12)
     drift, covariance = evaluate(sde, phases[:, None], points)
-    return namespace(drift).concatenate([a.reshape(len(phases), -1) for a in (drift, covariance)], axis=1)
+    return namespace(drift).concatenate(
+        [a.reshape(len(phases), -1) for a in (drift, covariance)], axis=1
+    )
 
 
 def _traced_fields(sde: PeriodicSDE, operator: Operator, elements: Elements) -> Fields:
@@ -130,15 +143,20 @@ def _traced_fields(sde: PeriodicSDE, operator: Operator, elements: Elements) -> 
     return jax.jit(operator.fields)(drift * sde.period, covariance * sde.period)
 
 
-def _solve_staged(sde: PeriodicSDE, operator: Operator, effort: Effort) -> tuple[Elements, AnyArray]:
-    """Under jit or vmap, shapes are fixed before any value is known, so the elements are equal."""
-    elements = STEADY if is_steady(sde) else _elements.uniform_elements(operator.grid.layers)
+def _solve_staged(
+    sde: PeriodicSDE, operator: Operator, effort: Effort
+) -> tuple[Elements, AnyArray]:
+    """Under jit or vmap, shapes are fixed before any value is known, so the elements are equal,
+    and twice as many as an adaptive solve would start from."""
+    elements = STEADY if is_steady(sde) else _elements.uniform_elements(2 * operator.grid.layers)
     signal = functools.partial(_signal, traced_coefficients, sde, operator.grid)
     probes = signal(_elements.sample_phases()), signal(elements.inner_nodes)
 
     def on_host(fields: Fields, samples: np.ndarray, at_nodes: np.ndarray) -> Nodal:
         if not all(np.isfinite(field).all() for field in fields):
-            raise ValueError("`drift` or `diffusion` is not finite on the grid. Call solve outside jit to see where.")
+            raise ValueError(
+                "`drift` or `diffusion` is not finite on the grid. Call solve outside jit to see where."
+            )
         missed = float(_elements.forcing_errors(elements, samples, at_nodes).sum())
         solution = find_density(operator, elements, lambda _: fields, effort, missed, refine=False)
         warn(*solution.warnings)

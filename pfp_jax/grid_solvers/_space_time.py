@@ -115,14 +115,18 @@ class Period:
     def __init__(self, operator: Operator, elements: Elements, fields: Fields) -> None:
         self.operator, self.elements, self.fields = operator, elements, fields
         self.cheap = operator.with_order(2)
-        self.rows = [slice(e * elements.stages, (e + 1) * elements.stages) for e in range(len(elements))]
+        self.rows = [
+            slice(e * elements.stages, (e + 1) * elements.stages) for e in range(len(elements))
+        ]
         names = [self._name(e) for e in range(len(elements))]
         distinct = {name: e for e, name in enumerate(names)}
         built = dict(zip(distinct, in_threads(self._build, distinct.values()), strict=True))
         self.parts = [built[name] for name in names]
 
     def _name(self, element: int) -> bytes:
-        digest = hashlib.sha1(f"{self.elements.widths[element]:.10e}".encode(), usedforsecurity=False)
+        digest = hashlib.sha1(
+            f"{self.elements.widths[element]:.10e}".encode(), usedforsecurity=False
+        )
         for field in self.fields:
             digest.update(np.ascontiguousarray(field[self.rows[element]]).data)
         return digest.digest()
@@ -136,11 +140,13 @@ class Period:
 
     def defect(self, u: Nodal) -> Nodal:
         """How Lu changes when the stencils gain two orders: the truncation error in space."""
-        finer = self.operator.with_order(self.operator.order + 2)
+        finer = self.operator.with_order(self.operator.order + 2, sharp=True)
 
         def change(element: int) -> Stages:
             rows = self.rows[element]
-            return finer.bind([f[rows] for f in self.fields])(u[rows]) - self.parts[element].space(u[rows])
+            return finer.bind([f[rows] for f in self.fields])(u[rows]) - self.parts[element].space(
+                u[rows]
+            )
 
         return np.concatenate(in_threads(change, self.order(False)))
 
@@ -158,7 +164,9 @@ class PeriodicSystem(Period):
         self._mass = (operator if grid.dim == 1 else self.cheap).weights
         self._magnitude = abs(mean)
         ridge = 1e-13 * np.median(np.abs(mean.diagonal())) if exact else 0.1
-        self._mean = (factorise if exact else Multigrid)(ridge * sparse.eye_array(grid.cells) - mean)
+        self._mean = (factorise if exact else Multigrid)(
+            ridge * sparse.eye_array(grid.cells) - mean
+        )
         guess = np.ones(grid.cells)
         for _ in range(3 if exact else 10):
             guess = self._mean.solve(guess)
@@ -205,7 +213,9 @@ class PeriodicSystem(Period):
     def precondition(self, r: Nodal, transpose: bool = False) -> Nodal:
         constant = self._normalisation(r, transpose)
         z = r - constant
-        carried = self._slow_response(z.sum(axis=0) if transpose else self._quadrature @ z, transpose)
+        carried = self._slow_response(
+            z.sum(axis=0) if transpose else self._quadrature @ z, transpose
+        )
         for element in self.order(transpose):
             part, rows = self.parts[element], self.rows[element]
             z[rows] = part.precondition(z[rows] + part.source(carried, transpose), transpose)

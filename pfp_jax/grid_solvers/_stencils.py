@@ -19,7 +19,9 @@ _WALL_WIDTH = 6  # wider one-sided stencils make the operator unstable
 
 
 @functools.cache
-def _weights(first: float, width: int, derivative: int, averaged: bool) -> Float[np.ndarray, "width"]:
+def _weights(
+    first: float, width: int, derivative: int, averaged: bool
+) -> Float[np.ndarray, "width"]:
     """Weights for the value or slope at 0, from cells centred at `first`, `first` + 1, ..."""
     centres, powers = first + np.arange(width), np.arange(width)[:, None]
     if averaged:
@@ -29,8 +31,9 @@ def _weights(first: float, width: int, derivative: int, averaged: bool) -> Float
     return np.linalg.solve(moments, np.eye(width)[derivative])
 
 
-def _damping(first: float, width: int) -> Float[np.ndarray, "width"]:
-    """What turns the central value at a face into the one biased to its left."""
+def _damping(_: float, width: int) -> Float[np.ndarray, "width"]:
+    """What turns the central value at a face into the one biased to its left: a high difference."""
+    first = (1 - width) / 2
     return np.append(_weights(first, width - 1, 0, True), 0) - _weights(first, width, 0, True)
 
 
@@ -53,12 +56,17 @@ class Stencils:
 
 
 @functools.lru_cache(maxsize=64)
-def stencils(size: int, order: int, edges: tuple[Edge, Edge]) -> Stencils:
-    """Stencils of an even order. They narrow near an open edge, and shift inwards near a wall."""
-    wrap = edges[0] == "wrap"
-    least = [min(order, _WALL_WIDTH) if edge == "wall" else 2 for edge in edges]
+def stencils(size: int, order: int, edges: tuple[Edge, Edge], sharp: bool = False) -> Stencils:
+    """Stencils of an even order. They narrow near an open edge, and shift inwards near a wall.
 
-    def matrix(positions: np.ndarray, weights: Callable[..., np.ndarray], shift: bool) -> sparse.csr_array:
+    `sharp` ones keep more order at a wall. They are unstable, and serve only to estimate errors.
+    """
+    wrap = edges[0] == "wrap"
+    least = [min(order, _WALL_WIDTH + 2 * sharp) if edge == "wall" else 2 for edge in edges]
+
+    def matrix(
+        positions: np.ndarray, weights: Callable[..., np.ndarray], shift: bool
+    ) -> sparse.csr_array:
         rows, columns, entries = [], [], []
         for row, position in enumerate(positions):
             odd = int(position % 1 == 0)
@@ -74,18 +82,20 @@ def stencils(size: int, order: int, edges: tuple[Edge, Edge]) -> Stencils:
         return sparse.csr_array((entries, (rows, columns)), shape=(len(positions), size))
 
     faces = np.arange(size if wrap else size - 1) + 0.5
-    divergence, weights = _divergence(size, order, edges)
+    divergence, weights = _divergence(size, min(order - 2, 4 + 2 * sharp), edges)
     return Stencils(
         value=matrix(faces, lambda *cells: _weights(*cells, 0, True), shift=True),
         slope=matrix(faces, lambda *cells: _weights(*cells, 1, True), shift=True),
-        damping=matrix(faces, _damping, shift=False),
+        damping=matrix(faces, _damping, shift=sharp),
         divergence=divergence,
         derivative=matrix(np.arange(size), lambda *cells: _weights(*cells, 1, False), shift=True),
         weights=weights,
     )
 
 
-def _divergence(size: int, order: int, edges: tuple[Edge, Edge]) -> tuple[sparse.csr_array, np.ndarray]:
+def _divergence(
+    size: int, reach: int, edges: tuple[Edge, Edge]
+) -> tuple[sparse.csr_array, np.ndarray]:
     faces = size if edges[0] == "wrap" else size - 1
     matrix = sparse.lil_array((size, faces))
     matrix[np.arange(faces), np.arange(faces)] = 1
@@ -94,12 +104,14 @@ def _divergence(size: int, order: int, edges: tuple[Edge, Edge]) -> tuple[sparse
 
     # At a wall the flux vanishes, which is the average of F over a cell centred there. So F at
     # the wall follows from F at the next faces, and the midpoint rule gains an end correction.
-    reach = min(order - 2, 4, (size - 1) // 2)
+    reach = min(reach, (size - 1) // 2)
     near = np.arange(reach)
     if reach:
         powers = np.arange(reach + 1)[:, None]
         average = (0.5 ** (powers + 1) - (-0.5) ** (powers + 1)) / (powers + 1)
-        at_wall = np.linalg.solve(np.hstack([average, (near + 1.0) ** powers]), np.eye(reach + 1)[0])[1:]
+        at_wall = np.linalg.solve(
+            np.hstack([average, (near + 1.0) ** powers]), np.eye(reach + 1)[0]
+        )[1:]
         correction = np.cumsum(at_wall[::-1])[::-1] / (1 - at_wall.sum())
         if edges[0] == "wall":
             matrix[[0], :reach] -= at_wall[None]

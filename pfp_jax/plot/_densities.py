@@ -28,13 +28,17 @@ class _Sheet(NamedTuple):
 def _view(density: Density, axes: Sequence[int] | None) -> tuple[GridDensity, list[str]]:
     """The marginal of at most two coordinates, with their labels."""
     _checks.instance("density", density, Density)
-    chosen = _checks.axis_list("axes", range(min(density.dim, 2)) if axes is None else axes, density.dim)
+    chosen = _checks.axis_list(
+        "axes", range(min(density.dim, 2)) if axes is None else axes, density.dim
+    )
     if len(chosen) > 2:
         raise ValueError(f"`axes` must name one or two coordinates to draw, but got {axes!r}.")
     return density.marginal(chosen), [f"$x_{{{axis}}}$" for axis in chosen]
 
 
-def _sheet(view: GridDensity, labels: list[str], t: float | None, layer: Callable[[float], Any]) -> _Sheet:
+def _sheet(
+    view: GridDensity, labels: list[str], t: float | None, layer: Callable[[float], Any]
+) -> _Sheet:
     """Two coordinates at one time, or one coordinate through the period."""
     if view.dim == 1:
         values = np.stack([layer(time) for time in view.times])
@@ -45,7 +49,13 @@ def _sheet(view: GridDensity, labels: list[str], t: float | None, layer: Callabl
 
 
 def _draw(
-    view: GridDensity, labels: list[str], t: float | None, layer: Callable[[float], Any], ax: Any, name: str, **style: Any
+    view: GridDensity,
+    labels: list[str],
+    t: float | None,
+    layer: Callable[[float], Any],
+    ax: Any,
+    name: str,
+    **style: Any,
 ) -> tuple[Figure, Any]:
     figure, ax = canvas(ax)
     if view.dim == 1 and t is not None:
@@ -60,7 +70,12 @@ def _draw(
 
 
 def heat_map(
-    density: Density, t: float | None = None, *, axes: Sequence[int] | None = None, ax: Any = None, **style: Any
+    density: Density,
+    t: float | None = None,
+    *,
+    axes: Sequence[int] | None = None,
+    ax: Any = None,
+    **style: Any,
 ) -> Figure:
     """The marginal of two coordinates at time `t`, by default the first two at the first time.
 
@@ -94,14 +109,25 @@ def error_map(
 
 
 def surface(
-    density: Density, t: float | None = None, *, axes: Sequence[int] | None = None, ax: Any = None, **style: Any
+    density: Density,
+    t: float | None = None,
+    *,
+    axes: Sequence[int] | None = None,
+    ax: Any = None,
+    **style: Any,
 ) -> Figure:
     """What `heat_map` shows, as a surface. An `ax` needs `projection="3d"`."""
     view, labels = _view(density, axes)
     sheet = _sheet(view, labels, t, view.at)
     figure, ax = canvas(ax, projection="3d")
     mesh = np.meshgrid(sheet.across, sheet.up, indexing="ij")
-    defaults = {"cmap": "viridis", "rcount": 128, "ccount": 128, "linewidth": 0, "antialiased": False}
+    defaults = {
+        "cmap": "viridis",
+        "rcount": 128,
+        "ccount": 128,
+        "linewidth": 0,
+        "antialiased": False,
+    }
     ax.plot_surface(*mesh, sheet.values, rasterized=True, **defaults | style)
     ax.set(xlabel=sheet.labels[0], ylabel=sheet.labels[1], zlabel="density", title=sheet.title)
     ax.set_box_aspect(None, zoom=0.85)  # leaves room for the labels
@@ -129,4 +155,6 @@ def animate(
         return [artist]
 
     plt.close(figure)  # or a notebook would also show the first frame as a still
-    return FuncAnimation(figure, show, frames, interval=1000 * _checks.positive("seconds", seconds) / frames)
+    return FuncAnimation(
+        figure, show, frames, interval=1000 * _checks.positive("seconds", seconds) / frames
+    )

@@ -21,7 +21,9 @@ def survival(result: CouplingTimes | RateFit, *, ax: Any = None) -> Figure:
     ax.semilogy(t, times.survival(t), label="sampled")
     if isinstance(result, RateFit):
         t = np.linspace(*result.window, 1000)
-        ax.plot(t, result.survival(t), "--", color="C3", label=f"$C(t)\\,e^{{-{result.rate:.4g}\\,t}}$")
+        ax.plot(
+            t, result.survival(t), "--", color="C3", label=f"$C(t)\\,e^{{-{result.rate:.4g}\\,t}}$"
+        )
     ax.set(xlabel="time since the start, $t$", ylabel=r"$P(\tau > t)$")
     ax.legend()
     return figure
@@ -33,7 +35,9 @@ def prefactor(fit: RateFit, *, ax: Any = None) -> Figure:
     figure, ax = canvas(ax)
     period, (start, end) = fit.times.period, fit.window
     t = np.linspace(start, min(end, start + 2 * period), 150)
-    ax.plot(t % period, fit.times.survival(t) * np.exp(fit.rate * t), ".", markersize=4, label="sampled")
+    ax.plot(
+        t % period, fit.times.survival(t) * np.exp(fit.rate * t), ".", markersize=4, label="sampled"
+    )
     t = np.linspace(0, period, 300)
     ax.plot(t, fit.prefactor(t), color="C3", label="Fourier fit")
     ax.set(xlabel="time since the start, modulo the period", ylabel="$C(t)$")

@@ -49,7 +49,9 @@ class Clock:
     def times(self, steps: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
         return (self.origin + steps % self.steps_per_period * self.dt) % self.period
 
-    def schedule(self, seed: tuple[int, ...], step: int, drawn: int, count: int, width: int, dtype: Any) -> Schedule:
+    def schedule(
+        self, seed: tuple[int, ...], step: int, drawn: int, count: int, width: int, dtype: Any
+    ) -> Schedule:
         """For `count` steps from `step`, after `drawn` steps' worth of the seed's noise."""
         return Schedule(
             count=np.asarray(count, np.int32),

@@ -130,7 +130,9 @@ def _chain_count(chains: int | None, steps: int, streams: int, groups: int) -> i
 def _box_starts(sde: PeriodicSDE, points: np.ndarray) -> np.ndarray:
     phases = scattered_phases(len(points))
     fix = "Keep the `bounds` where the model is defined, or pass a start `x0`."
-    check_finite(*coefficients(sde, phases, points), phases * sde.period, points, "on the grid", fix)
+    check_finite(
+        *coefficients(sde, phases, points), phases * sde.period, points, "on the grid", fix
+    )
     check_periodic(sde, points)
     return points
 
@@ -190,12 +192,18 @@ def _count(
         return np.stack([layer, counter.groups * np.where(numbers < last, share, extra)], axis=1)
 
     total = (whole + (extra > 0)) * length
-    counts = np.zeros((streams, counter.groups, counter.layers, math.prod(counter.cells.shape)), np.int64)
+    counts = np.zeros(
+        (streams, counter.groups, counter.layers, math.prod(counter.cells.shape)), np.int64
+    )
     with progress_bar("Monte Carlo", total * ensemble.chains, "steps", progress) as bar:
-        for start in range(0, total, _INT32 // share):  # empty the int32 stores before they can fill
+        for start in range(
+            0, total, _INT32 // share
+        ):  # empty the int32 stores before they can fill
             stretch = min(total - start, _INT32 // share)
             ensemble.advance(stretch, tags, lambda n: bar.update(n * ensemble.chains))
             for summed, store in zip(counts, ensemble.stores, strict=True):
-                summed += np.asarray(store).reshape(counter.layers, counter.groups, -1).swapaxes(0, 1)
+                summed += (
+                    np.asarray(store).reshape(counter.layers, counter.groups, -1).swapaxes(0, 1)
+                )
             ensemble.clear()
     return counts, np.full((groups, counter.layers), chain_periods * per_layer)

@@ -18,7 +18,6 @@ from jaxtyping import Array, Float32, UInt32
 
 from pfp_jax._arrays import AnyArray
 
-
 Bits = UInt32[Array, "*shape"]
 
 
@@ -32,7 +31,9 @@ def generator(seed: Sequence[int], *branch: int) -> np.random.Generator:
     return np.random.Generator(np.random.Philox(np.random.SeedSequence(seed, spawn_key=branch)))
 
 
-def words(seed: Sequence[int], first: int, steps: int, width: int) -> UInt32[np.ndarray, "steps width"]:
+def words(
+    seed: Sequence[int], first: int, steps: int, width: int
+) -> UInt32[np.ndarray, "steps width"]:
     """The words of `steps` steps from step `first`; the same however a run is cut into calls."""
     blocks = -(-width // 8)  # one Philox block holds eight words
     source = np.random.Philox(np.random.SeedSequence(seed), counter=first * blocks)
@@ -53,7 +54,9 @@ def salts(first: int, count: int) -> UInt32[np.ndarray, "count"]:
 
 def uniform(bits: Bits) -> Float32[Array, "*shape"]:
     """Uniform on (0, 1], resolved down to 2⁻³¹ near zero."""
-    return ((lax.bitcast_convert_type(bits, jnp.int32) & 0x7FFFFFFF) | 1).astype(jnp.float32) * 2.0**-31
+    return ((lax.bitcast_convert_type(bits, jnp.int32) & 0x7FFFFFFF) | 1).astype(
+        jnp.float32
+    ) * 2.0**-31
 
 
 def _sign(bits: Bits, bit: int = 0) -> Float32[Array, "*shape"]:
@@ -68,21 +71,29 @@ def two_point(bits: Sequence[Bits], count: int) -> list[Float32[Array, "*shape"]
 
 def three_point(bits: Sequence[Bits], count: int) -> list[Float32[Array, "*shape"]]:
     """±√3 with probability 1/6 each, else 0, which has five Gaussian moments."""
-    return [jnp.where(uniform(word) < 1 / 3, math.sqrt(3) * _sign(word), 0) for word in bits[:count]]
+    return [
+        jnp.where(uniform(word) < 1 / 3, math.sqrt(3) * _sign(word), 0) for word in bits[:count]
+    ]
 
 
 @functools.cache
 def _fitted_polynomials() -> tuple[list[float], ...]:
     """Near-best fits on [0, 1] of −2 log(1 + m) in m, and of sin(πa/2)/a and cos(πa/2) in a²."""
     x = (1 - np.cos(np.linspace(0, np.pi, 200))) / 2
-    curves = (-2 * np.log1p(x), 6), (np.pi / 2 * np.sinc(x**0.5 / 2), 3), (np.cos(np.pi / 2 * x**0.5), 3)
+    curves = (
+        (-2 * np.log1p(x), 6),
+        (np.pi / 2 * np.sinc(x**0.5 / 2), 3),
+        (np.cos(np.pi / 2 * x**0.5), 3),
+    )
     return tuple(np.polynomial.polynomial.polyfit(x, y, degree).tolist() for y, degree in curves)
 
 
 def _polynomial(coefficients: Sequence[AnyArray], x: Array) -> Array:
     """Estrin's scheme: unlike Horner's, its multiplications need not wait for one another."""
     while len(coefficients) > 1:
-        pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+        pairs = [
+            low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
+        ]
         coefficients, x = [*pairs, *coefficients[2 * len(pairs) :]], x * x
     return coefficients[0]
 
@@ -115,4 +126,6 @@ INCREMENTS = {"gaussian": gaussian, "two-point": two_point, "three-point": three
 
 def words_for(increments: str, count: int) -> int:
     """How many words it takes to draw so many increments."""
-    return {"gaussian": count + count % 2, "two-point": -(-count // 16), "three-point": count}[increments]
+    return {"gaussian": count + count % 2, "two-point": -(-count // 16), "three-point": count}[
+        increments
+    ]

@@ -80,8 +80,13 @@ def sample_paths(
     seed = _noise.seed_of(_checks.random_key(key))
     stepper = choose_stepper(sde, scheme, increments)
     if dt is None:
-        cloud = _settling.pilot(Ensemble(sde, stepper, (*seed, 1)), np.resize(starts, (256, sde.dim)))
-        dt = min(_scales.accurate_step(sde, cloud, stepper.weak_order), _settling.starting_step(sde, starts))
+        cloud = _settling.pilot(
+            Ensemble(sde, stepper, (*seed, 1)), np.resize(starts, (256, sde.dim))
+        )
+        dt = min(
+            _scales.accurate_step(sde, cloud, stepper.weak_order),
+            _settling.starting_step(sde, starts),
+        )
     else:
         cloud = _scales.cloud_of(np.array([t0 / sde.period]), starts[None])
         cloud = cloud._replace(spread=np.full(sde.dim, np.inf))
@@ -91,7 +96,9 @@ def sample_paths(
     require_memory(16 * frames * paths * sde.dim, f"Keeping {frames * paths:,} states", fix)
 
     ensemble = Ensemble(sde, stepper, seed, _Frames(frames, sde.dim))
-    ensemble.start(np.resize(starts, (paths, sde.dim)), clock, _scales.precision(sde, cloud, clock.dt))
+    ensemble.start(
+        np.resize(starts, (paths, sde.dim)), clock, _scales.precision(sde, cloud, clock.dt)
+    )
     steps = (frames - 1) * save_every + 1
     with progress_bar("paths", steps, "steps", progress) as bar:
         ensemble.advance(steps, lambda n: np.where(n % save_every, -1, n // save_every), bar.update)

@@ -30,7 +30,9 @@ def cloud_of(phases: np.ndarray, snapshots: Float[np.ndarray, "times chains dim"
     spread = np.maximum((high - low).mean(axis=0) / 2, 1e-9 * np.abs(snapshots).mean(axis=(0, 1)))
     rows = some_rows(np.arange(snapshots[..., 0].size), 512)
     states = snapshots.reshape(-1, snapshots.shape[-1])[rows]
-    return Cloud(np.repeat(phases, snapshots.shape[1])[rows], states, np.where(spread > 0, spread, 1.0))
+    return Cloud(
+        np.repeat(phases, snapshots.shape[1])[rows], states, np.where(spread > 0, spread, 1.0)
+    )
 
 
 def _linearise(sde: PeriodicSDE, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +108,10 @@ def precision(sde: PeriodicSDE, cloud: Cloud, dt: float, resolution: Any = np.in
     with np.errstate(all="ignore"):
         variance, rough_variance = (np.einsum("nii->ni", c) for c in (covariance, rough_covariance))
         move = np.median(np.abs(drift) * dt + np.sqrt(variance * dt), axis=0)
-        error = np.abs(rough - drift) * dt + np.abs(np.sqrt(rough_variance) - np.sqrt(variance)) * dt**0.5
+        error = (
+            np.abs(rough - drift) * dt
+            + np.abs(np.sqrt(rough_variance) - np.sqrt(variance)) * dt**0.5
+        )
         rounding = np.finfo(np.float32).eps * np.median(np.abs(cloud.states), axis=0)
         blurred = (rounding > 1e-2 * np.where(move > 0, move, np.inf)) | (
             rounding > 1e-3 * np.minimum(resolution, cloud.spread)

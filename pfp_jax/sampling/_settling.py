@@ -62,7 +62,9 @@ def survivors(ensemble: Ensemble) -> np.ndarray:
     return finite
 
 
-def survey(ensemble: Ensemble, steps: int, report: Callable[[int], Any] = lambda _: None) -> _scales.Cloud:
+def survey(
+    ensemble: Ensemble, steps: int, report: Callable[[int], Any] = lambda _: None
+) -> _scales.Cloud:
     """Advance, and gather the states met at 16 times along the way."""
     phases, snapshots = [], []
     for count in np.diff(np.linspace(0, steps, min(steps, 16) + 1).astype(int)):
@@ -77,7 +79,9 @@ def _start_cloud(sde: PeriodicSDE, starts: np.ndarray) -> _scales.Cloud:
     phases = scattered_phases(8)
     cloud = _scales.cloud_of(phases, np.broadcast_to(starts, (len(phases), *starts.shape)))
     # Starts may share a coordinate, which then has no spread yet, so borrow the noise's.
-    noise = np.einsum("nii->i", np.nan_to_num(coefficients(sde, phases, starts[0])[1])) / len(phases)
+    noise = np.einsum("nii->i", np.nan_to_num(coefficients(sde, phases, starts[0])[1])) / len(
+        phases
+    )
     borrow = (np.ptp(starts, axis=0) == 0) & (noise > 0)
     return cloud._replace(spread=np.where(borrow, np.sqrt(noise * sde.period / 1000), cloud.spread))
 
@@ -197,7 +201,9 @@ def burn_in(
 
         def run_to(periods: int) -> np.ndarray:
             for group in filter(None, (scouts, ensemble)):
-                group.advance((periods - done) * length, report=lambda n: bar.update(n * ensemble.chains))
+                group.advance(
+                    (periods - done) * length, report=lambda n: bar.update(n * ensemble.chains)
+                )
             return ensemble.states
 
         earlier, done = run_to(least // 2), least // 2

@@ -94,12 +94,13 @@ def platen(
 def _diffrax_step(solver: Any, sde: PeriodicSDE, t: Time, dt: Time, x: State, key: Array) -> State:
     import diffrax
 
-    drift = sde.ito_drift if isinstance(solver, diffrax.AbstractItoSolver) else sde.stratonovich_drift
-    path = diffrax.UnsafeBrownianPath(
-        jax.ShapeDtypeStruct((sde.noise_dim,), x.dtype),
-        key,
-        getattr(solver, "minimal_levy_area", diffrax.BrownianIncrement),
+    drift = (
+        sde.ito_drift if isinstance(solver, diffrax.AbstractItoSolver) else sde.stratonovich_drift
     )
+    needed = getattr(solver, "minimal_levy_area", diffrax.AbstractBrownianIncrement)
+    areas = (diffrax.BrownianIncrement, diffrax.SpaceTimeLevyArea, diffrax.SpaceTimeTimeLevyArea)
+    area = next(kind for kind in areas if issubclass(kind, needed))
+    path = diffrax.UnsafeBrownianPath(jax.ShapeDtypeStruct((sde.noise_dim,), x.dtype), key, area)
     # The solver runs from time 0, as t + dt would lose digits of dt.
     terms: Any = diffrax.MultiTerm(
         diffrax.ODETerm(lambda s, y, _: drift(t + s, reflect(sde, t, y, x))),
@@ -117,7 +118,9 @@ class Stepper(eqx.Module):
 
     @property
     def name(self) -> str:
-        return self.scheme if isinstance(self.scheme, str) else f"diffrax.{type(self.scheme).__name__}"
+        return (
+            self.scheme if isinstance(self.scheme, str) else f"diffrax.{type(self.scheme).__name__}"
+        )
 
     @property
     def weak_order(self) -> int:
@@ -167,6 +170,12 @@ def choose_stepper(sde: PeriodicSDE, scheme: Any, increments: str) -> Stepper:
         raise ValueError(
             f"`scheme` must be 'weak2', 'euler' or a diffrax SDE solver such as diffrax.Heun(), "
             f"but got {scheme!r}."
+        )
+    additive_only = (diffrax.SEA, diffrax.SRA1, diffrax.ShARK)
+    if isinstance(scheme, additive_only) and not sde.additive:
+        raise ValueError(
+            f"`scheme` {type(scheme).__name__} is for additive noise, but this model's depends on "
+            f"the state. Use diffrax.GeneralShARK() or diffrax.Heun()."
         )
     if increments != "gaussian":
         raise ValueError("diffrax solvers draw Gaussian noise. Leave `increments` at its default.")

@@ -23,9 +23,7 @@ T = TypeVar("T")
 _LONGEST = 64  # longer arrays vectorise by themselves, and unrolling them only slows compilation
 
 _ELEMENTWISE = frozenset(
-    """abs add add_any and atan2 bitcast_convert_type ceil clamp convert_element_type copy cos cosh
-    div eq erf exp expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne
-    neg not or pow rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh xor""".split()
+    ["abs", "add", "add_any", "and", "atan2", "bitcast_convert_type", "ceil", "clamp", "convert_element_type", "copy", "cos", "cosh", "div", "eq", "erf", "exp", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "sub", "tan", "tanh", "xor"]
 )
 
 

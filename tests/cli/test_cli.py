@@ -19,7 +19,9 @@ def test_demo(tmp_path):
     assert (tmp_path / "results/demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("arguments", [("--cells", "7"), ("--out", "u.txt"), ("--out", "file/u.png"), ("--steps", "0")])
+@pytest.mark.parametrize(
+    "arguments", [("--cells", "7"), ("--out", "u.txt"), ("--out", "file/u.png"), ("--steps", "0")]
+)
 def test_a_mistake_gives_one_line_and_leaves_no_file(tmp_path, arguments):
     (tmp_path / "file").touch()
     run = pfp("demo", *arguments, cwd=tmp_path)

@@ -21,15 +21,29 @@ def draw(survival, pairs, seed=0, horizon=300.0, period=TWO_PI):
     order = np.argsort(-levels)
     times = np.interp(-np.log(levels[order]), -np.log(survival(t)), t)
     settings = Record(pairs=pairs, coupling="exact", splitting=False, steady=False)
-    return CouplingTimes(times, times >= horizon, np.full(pairs, 1 / pairs), horizon, period, settings, Record(), order % 256)
+    return CouplingTimes(
+        times,
+        times >= horizon,
+        np.full(pairs, 1 / pairs),
+        horizon,
+        period,
+        settings,
+        Record(),
+        order % 256,
+    )
 
 
+@pytest.mark.filterwarnings("ignore::pfp_jax.AccuracyWarning")
 def test_the_interval_and_the_band_cover():
     samples = [draw(periodic_tail, 20_000, seed) for seed in range(200)]
     intervals = np.array([pfp.fit_rate(times).interval for times in samples])
     assert 0.9 <= np.mean((intervals[:, 0] < 0.2) & (intervals[:, 1] > 0.2)) <= 0.99
     bands = np.array([times.band(20.0) for times in samples])
-    assert 0.91 <= np.mean((bands[:, 0] < periodic_tail(20.0)) & (bands[:, 1] > periodic_tail(20.0))) <= 0.99
+    assert (
+        0.91
+        <= np.mean((bands[:, 0] < periodic_tail(20.0)) & (bands[:, 1] > periodic_tail(20.0)))
+        <= 0.99
+    )
     with_transient = [pfp.fit_rate(times, start=0).interval[0] < 0.2 for times in samples[:20]]
     assert not any(with_transient)
 
@@ -47,7 +61,10 @@ def test_the_papers_fit_is_the_mean_of_one_slope_an_offset():
 
 
 def test_censored_times_and_a_short_period():
-    for times in (draw(periodic_tail, 10**5, horizon=25.0), draw(lambda t: np.exp(-0.2 * t), 10**5, period=0.01)):
+    for times in (
+        draw(periodic_tail, 10**5, horizon=25.0),
+        draw(lambda t: np.exp(-0.2 * t), 10**5, period=0.01),
+    ):
         fit = pfp.fit_rate(times)
         assert abs(fit.rate - 0.2) < 3.5 * fit.diagnostics["standard_error"] < 0.02
 
@@ -69,7 +86,10 @@ def test_the_bound_holds_and_gives_the_burn_in():
         (draw(periodic_tail, 50), "Too few pairs"),
         (draw(lambda t: np.exp(-2 * t), 10**4), "Too few survivors.*splitting=True"),
         (draw(lambda t: (1 + t) ** -0.5, 10**5), "No exponential tail"),
-        (draw(lambda t: np.exp(-((t / 30) ** 2)), 10**5), "No exponential tail|Few pairs"),
+        (
+            draw(lambda t: np.exp(-((t / 30) ** 2)), 10**5),
+            "No exponential tail|may not be exponential",
+        ),
         (draw(lambda t: np.exp(-t / 1e4), 10**4), "No exponential tail"),
     ],
     ids=["few", "fast", "power law", "ever faster", "flat"],

@@ -31,7 +31,9 @@ MODELS = {
     "anisotropic": model([1.0, 0.4]),
     "matrix": model([[1.0, 0.5, 0.2], [-0.3, 0.6, 0.0]]),
     "state-dependent": model(varying),
-    "circle and walls": model(lambda t, x: 0.6 + x[1], axes={0: pfp.Circle(0, 1), 1: pfp.Walls(0, 1)}),
+    "circle and walls": model(
+        lambda t, x: 0.6 + x[1], axes={0: pfp.Circle(0, 1), 1: pfp.Walls(0, 1)}
+    ),
     "oblique walls": model(varying, axes={0: pfp.Walls(0, math.inf), 1: pfp.Walls(0, 1)}),
 }
 KERNELS = {
@@ -46,7 +48,9 @@ KERNELS = {
 
 def step(kernel, sde, x=X, y=Y):
     keys = jax.random.split(jax.random.key(0), COUNT)
-    return jax.jit(jax.vmap(lambda key: kernel(sde, 0.2, DT, x, y, coupling.draw_noise(sde, key))))(keys)
+    return jax.jit(jax.vmap(lambda key: kernel(sde, 0.2, DT, x, y, coupling.draw_noise(sde, key))))(
+        keys
+    )
 
 
 @functools.cache
@@ -54,7 +58,9 @@ def alone(name):
     """Uncoupled steps from both starts, with NumPy's normals."""
     sde = MODELS[name]
     normals = np.random.default_rng(1).normal(size=(2, COUNT, sde.noise_dim))
-    one = jax.jit(jax.vmap(lambda z, xi: Stepper("euler", "gaussian")(sde, 0.2, DT, z, list(xi)), (None, 0)))
+    one = jax.jit(
+        jax.vmap(lambda z, xi: Stepper("euler", "gaussian")(sde, 0.2, DT, z, list(xi)), (None, 0))
+    )
     return one(X, normals[0]), one(Y, normals[1])
 
 
@@ -77,7 +83,9 @@ def test_each_copy_keeps_its_law(kernel, name):
 def test_the_check_catches_a_plausible_wrong_kernel(name):
     def forgets_to_reject(sde, t, dt, x, y, noise):
         pair = coupling.maximal(sde, t, dt, x, y, noise)
-        return pair._replace(y=jnp.where(pair.met, pair.y, coupling.independent(sde, t, dt, x, y, noise).y))
+        return pair._replace(
+            y=jnp.where(pair.met, pair.y, coupling.independent(sde, t, dt, x, y, noise).y)
+        )
 
     assert not same_law(step(forgets_to_reject, MODELS[name]).y, alone(name)[1])
 
@@ -85,9 +93,14 @@ def test_the_check_catches_a_plausible_wrong_kernel(name):
 @pytest.mark.parametrize("name", ["anisotropic", "matrix", "state-dependent"])
 def test_maximal_meets_with_the_overlap_of_the_laws(name):
     sde, grid = MODELS[name], pfp.Grid([(-2, 3)] * 2, 500)
-    laws = [stats.multivariate_normal(z + DT * drift(0.2, z), DT * sde.covariance(0.2, z)) for z in (X, Y)]
+    laws = [
+        stats.multivariate_normal(z + DT * drift(0.2, z), DT * sde.covariance(0.2, z))
+        for z in (X, Y)
+    ]
     overlap = np.minimum(*(law.pdf(grid.points) for law in laws)).sum() * grid.cell_volume
-    assert step(coupling.maximal, sde).met.mean() == pytest.approx(overlap, abs=4 * 0.5 / COUNT**0.5)
+    assert step(coupling.maximal, sde).met.mean() == pytest.approx(
+        overlap, abs=4 * 0.5 / COUNT**0.5
+    )
 
 
 def test_copies_meet_across_the_cut_of_a_circle():
@@ -99,6 +112,10 @@ def test_copies_meet_across_the_cut_of_a_circle():
 def test_how_the_noises_are_related():
     sde = pfp.PeriodicSDE(lambda t, x: 0 * x, 1.0, 1.0, 2)
     y = X + jnp.array([1.0, 0.0])
-    for name, expected in (("independent", [0, 0]), ("synchronous", [1, 1]), ("reflection", [-1, 1])):
+    for name, expected in (
+        ("independent", [0, 0]),
+        ("synchronous", [1, 1]),
+        ("reflection", [-1, 1]),
+    ):
         pair = step(KERNELS[name], sde, X, y)
         np.testing.assert_allclose(np.diag(np.corrcoef(pair.x.T, pair.y.T), 2), expected, atol=0.02)

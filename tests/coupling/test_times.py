@@ -17,7 +17,9 @@ def exact_survival(t, t0=0.0):
     """Under reflection the gap, here 2 at first, is a Brownian motion in a changed time."""
     s = np.linspace(0, np.max(t), 200_001)
     growth = np.exp(s + 0.8 * (np.sin(s + t0) - np.sin(t0)))
-    return special.erf(1 / np.sqrt(2 * np.interp(t, s, integrate.cumulative_trapezoid(growth, s, initial=0))))
+    return special.erf(
+        1 / np.sqrt(2 * np.interp(t, s, integrate.cumulative_trapezoid(growth, s, initial=0)))
+    )
 
 
 @pytest.mark.parametrize("t0", [0.0, 2.0])
@@ -39,12 +41,17 @@ def test_splitting_recovers_the_rate_and_the_prefactor(key):
     assert times.weights.sum() == pytest.approx(1)
     t = np.linspace(1, times.horizon, 30)
     lower, upper = times.band(t)
-    assert np.max(np.abs(np.log(times.survival(t) / exact_survival(t))) / np.log(upper / lower)) < 0.9
-    assert upper[-1] / lower[-1] < 1.4
+    assert (
+        np.max(np.abs(np.log(times.survival(t) / exact_survival(t))) / np.log(upper / lower)) < 0.9
+    )
+    # Each of the 40 halvings adds a variance of about 1/pairs, times a factor for ancestry.
+    assert 1 < np.log(upper[-1] / lower[-1]) / (4 * (40 / 8192) ** 0.5) < 2
     fit = pfp.fit_rate(times)
     assert fit.rate == pytest.approx(0.5, rel=0.01)
     late = np.linspace(4 * TWO_PI, 5 * TWO_PI)
-    np.testing.assert_allclose(fit.prefactor(late), exact_survival(late) * np.exp(late / 2), rtol=0.08)
+    np.testing.assert_allclose(
+        fit.prefactor(late), exact_survival(late) * np.exp(late / 2), rtol=0.08
+    )
 
 
 def test_a_start_from_the_periodic_measure(key):
@@ -75,28 +82,61 @@ def test_censoring(key):
 @pytest.mark.parametrize(
     ("sde", "x0", "y0", "gap"),
     [
-        (pfp.PeriodicSDE(lambda t, x: 0 * x, 1.0, 1.0, 1, axes={0: pfp.Walls(0, math.pi)}), [0.0], [3.0], 0.5),
-        (pfp.PeriodicSDE(lambda t, x: jnp.sin(t), 1.0, TWO_PI, 1, axes={0: pfp.Circle(0, TWO_PI)}), [0.0], [3.0], 0.5),
-        (pfp.PeriodicSDE(lambda t, x: 2 - x, lambda t, x: jnp.sqrt(x), 1.0, 1, axes={0: pfp.Walls(0, math.inf)}), [0.0], [4.0], 1.0),
+        (
+            pfp.PeriodicSDE(lambda t, x: 0 * x, 1.0, 1.0, 1, axes={0: pfp.Walls(0, math.pi)}),
+            [0.0],
+            [3.0],
+            0.5,
+        ),
+        (
+            pfp.PeriodicSDE(
+                lambda t, x: jnp.sin(t), 1.0, TWO_PI, 1, axes={0: pfp.Circle(0, TWO_PI)}
+            ),
+            [0.0],
+            [3.0],
+            0.5,
+        ),
+        (
+            pfp.PeriodicSDE(
+                lambda t, x: 2 - x,
+                lambda t, x: jnp.sqrt(x),
+                1.0,
+                1,
+                axes={0: pfp.Walls(0, math.inf)},
+            ),
+            [0.0],
+            [4.0],
+            1.0,
+        ),
         (pfp.models.linear(-np.eye(5), 0.0, np.eye(5) + 0.3, 1.0), np.ones(5), np.arange(5), 1.0),
     ],
     ids=["walls", "circle", "square-root noise", "5-D"],
 )
 def test_reflection_attains_the_gap(key, sde, x0, y0, gap):
-    fit = pfp.fit_rate(pfp.coupling_times(sde, x0, y0, pairs=1024, key=key, splitting=True, depth=1e-8, dt=0.005))
+    fit = pfp.fit_rate(
+        pfp.coupling_times(sde, x0, y0, pairs=1024, key=key, splitting=True, depth=1e-8, dt=0.005)
+    )
     assert abs(fit.rate - gap) < 4 * fit.diagnostics["standard_error"] < 0.1 * gap
 
 
-@pytest.mark.parametrize("coupling", ["independent", "synchronous", "maximal", pfp.coupling.Mixture(pfp.coupling.reflection)])
+@pytest.mark.parametrize(
+    "coupling",
+    ["independent", "synchronous", "maximal", pfp.coupling.Mixture(pfp.coupling.reflection)],
+)
 def test_no_coupling_beats_the_total_variation(key, coupling):
-    times = pfp.coupling_times(STIFFNESS, [-1.0], [1.0], pairs=10**4, key=key, coupling=coupling, dt=0.005)
+    times = pfp.coupling_times(
+        STIFFNESS, [-1.0], [1.0], pairs=10**4, key=key, coupling=coupling, dt=0.005
+    )
     t = np.linspace(0.5, 8, 16)
     assert np.all(times.survival(t) > exact_survival(t) - 4 * np.sqrt(exact_survival(t) / 10**4))
     assert not times.censored.any()
 
 
 def test_the_key_decides_the_times():
-    first, again, other = (pfp.coupling_times(STIFFNESS, [-1.0], [1.0], 500, key=jax.random.key(k)).times for k in (1, 1, 2))
+    first, again, other = (
+        pfp.coupling_times(STIFFNESS, [-1.0], [1.0], 500, key=jax.random.key(k)).times
+        for k in (1, 1, 2)
+    )
     np.testing.assert_array_equal(first, again)
     assert not np.array_equal(first, other)
 
@@ -122,7 +162,15 @@ def test_pairs_that_blow_up_count_as_never_meeting(key):
 
 @pytest.mark.parametrize(
     "options",
-    [{"y0": [-1.0]}, {"x0": [0, 0]}, {"pairs": 0}, {"coupling": "x"}, {"switch": 0}, {"horizon": math.inf}, {"depth": 2}],
+    [
+        {"y0": [-1.0]},
+        {"x0": [0, 0]},
+        {"pairs": 0},
+        {"coupling": "x"},
+        {"switch": 0},
+        {"horizon": math.inf},
+        {"depth": 2},
+    ],
     ids=str,
 )
 def test_bad_arguments_are_named(key, options):

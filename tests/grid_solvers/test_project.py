@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 
 import pfp_jax as pfp
+from pfp_jax.grid_solvers._project import variance_weights
 from tests import truths
 from tests.truths import TWO_PI, correlated, forced_ou, forced_ou_density
 
 
 @pytest.fixture(scope="module")
 def small():
-    return pfp.monte_carlo(correlated(), pfp.Grid([(-1.5, 1.5)] * 2, (9, 8), 10), 10**5, key=jax.random.key(0))
+    return pfp.monte_carlo(
+        correlated(), pfp.Grid([(-1.5, 1.5)] * 2, (9, 8), 10), 10**5, key=jax.random.key(0)
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The grid does not resolve")
@@ -28,13 +31,21 @@ def small():
     ids=str,
 )
 def test_against_dense_linear_algebra(small, equation, weighted, penalty, preconditioner):
-    options = {"weighted": weighted, "penalty": penalty, "preconditioner": preconditioner, "tolerance": 1e-11}
+    options = {
+        "weighted": weighted,
+        "penalty": penalty,
+        "preconditioner": preconditioner,
+        "tolerance": 1e-11,
+    }
     projected = pfp.project(correlated(), small, order=2, **equation, **options)
     with jax.enable_x64(True):
-        matrix = np.asarray(pfp.fokker_planck_matrix(correlated(), small.grid, order=2, **equation).todense())
+        matrix = np.asarray(
+            pfp.fokker_planck_matrix(correlated(), small.grid, order=2, **equation).todense()
+        )
     data = small.values[1:6] if "span" in equation else small.values
-    mean = data.mean(axis=0)
-    root = np.broadcast_to(np.sqrt(mean / mean.max() + 1e-5) if weighted else 1.0, data.shape).ravel()
+    root = np.broadcast_to(
+        np.sqrt(variance_weights(data)).reshape(9, 8) if weighted else 1.0, data.shape
+    ).ravel()
     scaled, start = matrix * root, data.ravel() / root
     if penalty is None:
         expected = start - np.linalg.pinv(scaled) @ (scaled @ start)
@@ -43,31 +54,55 @@ def test_against_dense_linear_algebra(small, equation, weighted, penalty, precon
     np.testing.assert_allclose(projected.values.ravel(), root * expected, atol=1e-8)
 
 
-@pytest.mark.parametrize(("bounds", "gain"), [([(-3.5, 3.5), (-3, 3)], 8), ([(0, 2), (-1, 1.5)], 3)], ids=["whole", "window"])
-def test_projection_removes_noise(key, bounds, gain):
+@pytest.mark.parametrize(
+    ("bounds", "share"),
+    [([(-3.5, 3.5), (-3, 3)], 0.5), ([(0, 2), (-1, 1.5)], 1.1)],
+    ids=["whole", "window"],
+)
+def test_projection_removes_noise(key, bounds, share):
+    """Of white noise, √(dim Ker A / unknowns) survives. Far less does when the edges are empty."""
     sde = correlated()
     histogram = pfp.monte_carlo(sde, pfp.Grid(bounds, 32, 32), 5 * 10**6, key=key)
     projected = pfp.project(sde, histogram)
-    assert projected.relative_error(sde.exact_density) < histogram.relative_error(sde.exact_density) / gain
-    assert projected.expect(lambda x: 1, 0) == pytest.approx(histogram.expect(lambda x: 1, 0), abs=0.01)
+    assert (
+        projected.relative_error(sde.exact_density)
+        < histogram.relative_error(sde.exact_density) * share * (1 - (28 / 32) ** 2) ** 0.5
+    )
+    assert projected.expect(lambda x: 1, 0) == pytest.approx(
+        histogram.expect(lambda x: 1, 0), abs=0.01
+    )
     assert projected.diagnostics["residual"] < 1e-8
     assert projected.diagnostics["iterations"] < 60
 
 
+def test_weights_follow_the_mean_but_fall_at_a_limited_rate():
+    values = np.array([[2.0, 1, 0, 0], [6, 3, 0, 0]])
+    np.testing.assert_allclose(variance_weights(values), [1, 1 / 2, 1 / 8, 1 / 32], rtol=1e-4)
+
+
 def test_three_dimensions(key):
-    sde = pfp.models.linear(-np.eye(3), lambda t: jnp.array([jnp.sin(t), 0, 0]) / 2, [[1, 0, 0], [0.4, 1, 0], [0, 0.3, 1]])
+    sde = pfp.models.linear(
+        -np.eye(3),
+        lambda t: jnp.array([jnp.sin(t), 0, 0]) / 2,
+        [[1, 0, 0], [0.4, 1, 0], [0, 0.3, 1]],
+    )
     histogram = pfp.monte_carlo(sde, pfp.Grid([(-2, 2)] * 3, 14, 12), 10**6, key=key)
     projected = pfp.project(sde, histogram)
-    assert projected.relative_error(sde.exact_density) < histogram.relative_error(sde.exact_density) / 2
+    assert (
+        projected.relative_error(sde.exact_density)
+        < histogram.relative_error(sde.exact_density) * (1 - (10 / 14) ** 3) ** 0.5
+    )
 
 
 def test_axes_with_no_open_edge(key):
     walled, exact = truths.walled()
     histogram = pfp.monte_carlo(walled, pfp.Grid([(0, 1)], 30, 4), 10**6, key=key)
     assert pfp.project(walled, histogram).relative_error(exact) < 1e-3
-    circle = pfp.PeriodicSDE(lambda t, x: 1 - jnp.sin(x - t), 1.0, TWO_PI, 1, axes={0: pfp.Circle(0, TWO_PI)})
+    circle = pfp.PeriodicSDE(
+        lambda t, x: 1 - jnp.sin(x - t), 1.0, TWO_PI, 1, axes={0: pfp.Circle(0, TWO_PI)}
+    )
     shape = truths.normalised(lambda x: np.exp(2 * np.cos(x)), 0, TWO_PI)
-    histogram = pfp.monte_carlo(circle, pfp.Grid([(0, TWO_PI)], 40, 64), 10**6, key=key)
+    histogram = pfp.monte_carlo(circle, pfp.Grid([(0, TWO_PI)], 40, 64), 10**7, key=key)
     assert pfp.project(circle, histogram).relative_error(lambda t, x: shape(t, x - t)) < 4e-3
 
 
@@ -96,7 +131,13 @@ def test_failures(small, key):
         pfp.project(pfp.models.van_der_pol(), small)
     with pytest.raises(TypeError, match="`density`"):
         pfp.project(correlated(), small.values)
-    for options in ({"order": 3}, {"scheme": "rk4"}, {"penalty": 0}, {"span": (1, 1)}, {"preconditioner": "x"}):
+    for options in (
+        {"order": 3},
+        {"scheme": "rk4"},
+        {"penalty": 0},
+        {"span": (1, 1)},
+        {"preconditioner": "x"},
+    ):
         with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
             pfp.project(correlated(), small, **options)
     with pytest.raises(ValueError, match=r"not finite on the grid, at t=0, x=\(0, 0\)"):

@@ -22,7 +22,9 @@ def test_stuart_landau_density_solves_its_equation(c, noise):
 
 def test_linear_density_against_a_closed_form():
     x = np.linspace(-2, 2, 9)[:, None]
-    np.testing.assert_allclose(pfp.models.linear().exact_density(8.0, x), forced_ou_density(8.0, x), rtol=1e-8)
+    np.testing.assert_allclose(
+        pfp.models.linear().exact_density(8.0, x), forced_ou_density(8.0, x), rtol=1e-8
+    )
 
 
 def test_linear_in_many_dimensions():
@@ -40,7 +42,12 @@ def test_unstable_linear_model_has_no_density():
 def test_drifts_are_the_papers():
     t, (x, y, z, u) = 0.9, (0.3, -1.1, 0.8, 0.5)
     mu = 1.2 + 0.2 * np.sin(0.5 * t)
-    coupled = [mu * (x - x**3 / 3 - y) + 0.03 * (z - x), x / mu, mu * (z - z**3 / 3 - u) + 0.03 * (x - z), z / mu]
+    coupled = [
+        mu * (x - x**3 / 3 - y) + 0.03 * (z - x),
+        x / mu,
+        mu * (z - z**3 / 3 - u) + 0.03 * (x - z),
+        z / mu,
+    ]
     forced = [y, 2 * (1 - x**2) * y - x + 1.2 * np.sin(0.2 * np.pi * t)]
     radial = -4 * (x**2 + y**2 - 1 - 0.5 * np.sin(t))
     for sde, expected in [
@@ -48,4 +55,6 @@ def test_drifts_are_the_papers():
         (pfp.models.van_der_pol(), forced),
         (pfp.models.ring(), [radial * x + y, radial * y - x]),
     ]:
-        np.testing.assert_allclose(sde.drift(t, jnp.array([x, y, z, u][: sde.dim])), expected, rtol=1e-5)
+        np.testing.assert_allclose(
+            sde.drift(t, jnp.array([x, y, z, u][: sde.dim])), expected, rtol=1e-5
+        )

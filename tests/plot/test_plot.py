@@ -28,7 +28,9 @@ def test_heat_maps_put_the_first_coordinate_across(plane):
 def test_error_map_and_surface(plane):
     error = drawn(pfp.plot.error_map(plane, lambda t, x: 0.75 * plane(t, x), 1.0))
     np.testing.assert_allclose(error, plane.at(1.0).T / 4, atol=1e-12)
-    assert pfp.plot.surface(plane, 1.0).axes[0].get_zlim()[1] == pytest.approx(plane.at(1.0).max(), rel=0.1)
+    assert pfp.plot.surface(plane, 1.0).axes[0].get_zlim()[1] == pytest.approx(
+        plane.at(1.0).max(), rel=0.1
+    )
 
 
 @pytest.mark.parametrize("axes", [None, 0])

@@ -16,7 +16,13 @@ LINE = pfp.Grid([(-4, 4)], 40, 10)
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"scheme": "euler"}, {"increments": "two-point"}, {"increments": "three-point"}, {"x0": [30.0]}],
+    [
+        {},
+        {"scheme": "euler"},
+        {"increments": "two-point"},
+        {"increments": "three-point"},
+        {"x0": [30.0]},
+    ],
     ids=str,
 )
 def test_errors_are_as_large_as_the_standard_error_says(key, options):
@@ -28,13 +34,20 @@ def test_errors_are_as_large_as_the_standard_error_says(key, options):
 
 @pytest.mark.parametrize(
     ("solver", "interpretation"),
-    [(diffrax.Euler(), "stratonovich"), (diffrax.Heun(), "ito"), (None, "ito"), (None, "stratonovich")],
+    [
+        (diffrax.Euler(), "stratonovich"),
+        (diffrax.Heun(), "ito"),
+        (None, "ito"),
+        (None, "stratonovich"),
+    ],
     ids=str,
 )
 def test_multiplicative_noise(key, solver, interpretation):
     sde, exact = truths.multiplicative(interpretation)
     other = truths.multiplicative({"ito": "stratonovich", "stratonovich": "ito"}[interpretation])[1]
-    histogram = pfp.monte_carlo(sde, pfp.Grid([(-2, 2)], 20, 1), 10**7, key=key, scheme=solver, dt=0.003)
+    histogram = pfp.monte_carlo(
+        sde, pfp.Grid([(-2, 2)], 20, 1), 10**7, key=key, scheme=solver, dt=0.003
+    )
     assert rms(z_scores(histogram, exact)) < 2.2
     assert rms(z_scores(histogram, other)) > 5
 
@@ -87,7 +100,9 @@ def test_a_window_holds_its_share_of_the_mass(key):
     assert rms(z_scores(histogram, forced_ou_density)) < 1.6
 
 
-@pytest.mark.parametrize(("length", "time", "origin"), [(1e-8, 1e-5, 0), (1e3, 365, 0), (1, 1, 1e6)])
+@pytest.mark.parametrize(
+    ("length", "time", "origin"), [(1e-8, 1e-5, 0), (1e3, 365, 0), (1, 1, 1e6)]
+)
 def test_units_and_origin_do_not_matter(key, length, time, origin):
     def drift(t, x):
         return (origin - x + length * jnp.sin(t / time)) / time
@@ -95,7 +110,14 @@ def test_units_and_origin_do_not_matter(key, length, time, origin):
     sde = pfp.PeriodicSDE(drift, length / time**0.5, TWO_PI * time, 1)
     grid = pfp.Grid([(origin - 4 * length, origin + 4 * length)], 40, 10)
     histogram = pfp.monte_carlo(sde, grid, 10**7, key=key)
-    assert rms(z_scores(histogram, lambda t, x: forced_ou_density(t / time, (x - origin) / length) / length)) < 1.5
+    assert (
+        rms(
+            z_scores(
+                histogram, lambda t, x: forced_ou_density(t / time, (x - origin) / length) / length
+            )
+        )
+        < 1.5
+    )
     assert histogram.settings["precision"] == ("float64" if origin else "float32")
 
 
@@ -106,7 +128,10 @@ def test_a_short_pulse_is_resolved(key):
 
 
 def test_the_key_decides_the_result():
-    first, again, other = (pfp.monte_carlo(forced_ou(), LINE, 10**5, key=key).values for key in (jax.random.key(1), jax.random.PRNGKey(1), jax.random.key(2)))
+    first, again, other = (
+        pfp.monte_carlo(forced_ou(), LINE, 10**5, key=key).values
+        for key in (jax.random.key(1), jax.random.PRNGKey(1), jax.random.key(2))
+    )
     np.testing.assert_array_equal(first, again)
     assert not np.array_equal(first, other)
 
@@ -114,14 +139,18 @@ def test_the_key_decides_the_result():
 def test_emptying_the_counters_loses_nothing(key, monkeypatch):
     whole = pfp.monte_carlo(forced_ou(), LINE, 10**6, key=key)
     monkeypatch.setattr(_monte_carlo, "_INT32", 20_000)
-    np.testing.assert_array_equal(pfp.monte_carlo(forced_ou(), LINE, 10**6, key=key).values, whole.values)
+    np.testing.assert_array_equal(
+        pfp.monte_carlo(forced_ou(), LINE, 10**6, key=key).values, whole.values
+    )
 
 
 @pytest.mark.parametrize("x0", [None, [1.0]])
 def test_wells_that_do_not_mix_are_reported(key, x0):
     sde = pfp.models.double_well(amplitude=0.05, noise=0.15)
     with pytest.warns(pfp.AccuracyWarning, match="not mixed"):
-        histogram = pfp.monte_carlo(sde, pfp.Grid([(-2, 2)], 20, 4), 10**5, key=key, x0=x0, burn_in=100)
+        histogram = pfp.monte_carlo(
+            sde, pfp.Grid([(-2, 2)], 20, 4), 10**5, key=key, x0=x0, burn_in=100
+        )
     assert not histogram.diagnostics["mixed"]
 
 
@@ -133,9 +162,14 @@ def test_burn_in_follows_the_slowest_mode(key):
 def test_paths_that_blow_up_are_counted(key):
     leaky = pfp.PeriodicSDE(lambda t, x: x**3 - x, 0.38, 1.0, 1)
     with pytest.warns(pfp.AccuracyWarning, match="blew up"):
-        histogram = pfp.monte_carlo(leaky, pfp.Grid([(-0.9, 0.9)], 9, 2), 10**6, key=key, dt=0.01, burn_in=8, x0=[0.0])
+        histogram = pfp.monte_carlo(
+            leaky, pfp.Grid([(-0.9, 0.9)], 9, 2), 10**6, key=key, dt=0.01, burn_in=8, x0=[0.0]
+        )
     assert histogram.diagnostics["blown_up"] > 0
-    assert histogram.expect(lambda x: 1, 0) < 1 - histogram.diagnostics["blown_up"] / histogram.settings["chains"] / 4
+    assert (
+        histogram.expect(lambda x: 1, 0)
+        < 1 - histogram.diagnostics["blown_up"] / histogram.settings["chains"] / 4
+    )
     with pytest.raises(pfp.ConvergenceError, match="explode"):
         pfp.monte_carlo(pfp.PeriodicSDE(lambda t, x: x**3, 1.0, 1.0, 1), LINE, key=key)
 
@@ -149,7 +183,15 @@ def test_doubtful_choices_warn(key):
 
 @pytest.mark.parametrize(
     "options",
-    [{"steps": 0}, {"key": 0}, {"dt": -1}, {"x0": [0, 0]}, {"scheme": "rk4"}, {"scheme": diffrax.Tsit5()}, {"increments": "x"}],
+    [
+        {"steps": 0},
+        {"key": 0},
+        {"dt": -1},
+        {"x0": [0, 0]},
+        {"scheme": "rk4"},
+        {"scheme": diffrax.Tsit5()},
+        {"increments": "x"},
+    ],
     ids=str,
 )
 def test_bad_arguments_are_named(key, options):

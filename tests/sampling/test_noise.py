@@ -15,12 +15,16 @@ def test_gaussian_is_the_box_muller_transform():
     radial = np.geomspace(1, 2**31 - 1, 10**5).astype(np.uint32) | 1
     angular = np.random.default_rng(0).integers(2**32, size=10**5, dtype=np.uint32)
     first, second = np.asarray(_noise.gaussian([radial, angular], 2), float)
-    np.testing.assert_allclose(first**2 + second**2, -2 * np.log(radial / 2**31), rtol=3e-5, atol=1e-5)
+    np.testing.assert_allclose(
+        first**2 + second**2, -2 * np.log(radial / 2**31), rtol=3e-5, atol=1e-5
+    )
     angle = (angular % 2**31 / 2**31 - 0.5) * np.pi
     np.testing.assert_allclose(np.arctan2(first, abs(second)), angle, atol=2e-5)
 
 
-@pytest.mark.parametrize(("name", "matched"), [("gaussian", 6), ("three-point", 5), ("two-point", 3)])
+@pytest.mark.parametrize(
+    ("name", "matched"), [("gaussian", 6), ("three-point", 5), ("two-point", 3)]
+)
 def test_moments(name, matched):
     first, second = np.asarray(_noise.INCREMENTS[name](bits(1000, 1000), 2), float)
     moment = stats.norm.moment
@@ -40,7 +44,9 @@ def test_chains_are_uncorrelated_but_would_not_be_without_the_hash(name):
     def largest_correlation(words):
         draws = np.hstack(_noise.INCREMENTS[name](words, 2), dtype=float)
         features = [draws] if name == "two-point" else [draws, draws**2]
-        return max(np.abs(np.corrcoef(f.T) - np.eye(2 * chains)).max() for f in features) * steps**0.5
+        return (
+            max(np.abs(np.corrcoef(f.T) - np.eye(2 * chains)).max() for f in features) * steps**0.5
+        )
 
     assert largest_correlation(bits(steps, chains)) < 5.5
     assert largest_correlation(bits(steps, chains, hashed=False)) > 50
