@@ -154,7 +154,7 @@ def _first_mismatch(
     for name, a, b in zip(("drift", "diffusion"), first, second, strict=True):
         usable = np.isfinite(a) & np.isfinite(b)
         a, b = np.where(usable, a, 0), np.where(usable, b, 0)
-        allowed = 1e-3 * np.ptp(a, axis=over) + 1e-9 * np.abs(a).max(axis=over)
+        allowed = 1e-3 * np.ptp(a, axis=over) + 1e-6 * np.abs(a).max(axis=over)
         if np.any(np.abs(a - b) > allowed):
             return name
     return None

@@ -1,5 +1,6 @@
 """The exceptions and the warning that the package raises."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -19,9 +20,9 @@ class TooLargeError(ValueError, MemoryError):
 
 def warn(*messages: str) -> tuple[str, ...]:
     """Issue each message at the user's own line, and return them for the result to keep."""
-    package = os.path.dirname(__file__)
+    ours = (os.path.dirname(__file__), contextlib.__file__)
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     for message in messages:
         warnings.warn(message, AccuracyWarning, stacklevel=level)

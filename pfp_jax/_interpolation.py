@@ -18,7 +18,7 @@ def lagrange(nodes: Float[np.ndarray, "n"], position: AnyArray) -> Float[AnyArra
 
 
 def stencil(position: AnyArray, size: int, points: int, wrap: bool) -> tuple[AnyArray, AnyArray]:
-    """Indices and weights of the `points` values nearest each position, among `size` at 0, 1, ..."""
+    """Indices and weights of the `points` values nearest each position, of `size` in all."""
     xp = namespace(position)
     points = points if wrap else min(points, size)
     first = xp.floor(position + 1 - points / 2).astype(int)

@@ -14,7 +14,9 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 _NEEDS_ONE_DTYPE = frozenset(
-    ["add", "atan2", "clamp", "concatenate", "div", "eq", "ge", "gt", "le", "lt", "max", "min", "mul", "ne", "pow", "rem", "select_n", "sub"]
+    """
+    add atan2 clamp concatenate div eq ge gt le lt max min mul ne pow rem select_n sub
+    """.split()
 )
 
 
@@ -43,9 +45,11 @@ def interpret(
 def _bind_alike(equation: JaxprEqn, *inputs: Any) -> Any:
     """Convert an operand that JAX remembered in the other precision."""
     if equation.primitive.name == "jit":
-        pairs = zip(inputs, equation.invars, equation.params["jaxpr"].in_avals, strict=True)
-        stale = lambda given, wanted: given.aval.dtype != wanted.dtype  # noqa: E731
-        return bind(equation, *(jnp.asarray(x, w.dtype) if stale(v, w) else x for x, v, w in pairs))
+        pairs: Any = zip(inputs, equation.invars, equation.params["jaxpr"].in_avals, strict=True)
+        return bind(
+            equation,
+            *(jnp.asarray(x, w.dtype) if v.aval.dtype != w.dtype else x for x, v, w in pairs),
+        )
     dtypes = [
         variable.aval.dtype for variable in equation.invars if hasattr(variable.aval, "dtype")
     ]

@@ -117,9 +117,9 @@ class PeriodicSDE(eqx.Module):
         return drift + shift if interpretation == "ito" else drift - shift
 
     def _astype(self, dtype: Any) -> Self:
-        """The same model with copies of its real parameters, in the given precision."""
-        real = lambda leaf: eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)  # noqa: E731
-        return jax.tree.map(lambda leaf: np.array(leaf, dtype) if real(leaf) else leaf, self)
+        """The same model with copies of its parameters, in the given precision."""
+        floats, rest = eqx.partition(self, eqx.is_inexact_array)
+        return eqx.combine(jax.tree.map(lambda leaf: np.array(leaf, dtype), floats), rest)
 
     def __repr__(self) -> str:
         axes = {index: axis for index, axis in enumerate(self.axes) if axis is not None}

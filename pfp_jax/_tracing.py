@@ -25,7 +25,7 @@ _JAX_FORM = (
 
 
 def as_pytree(value: Any) -> Any:
-    """A function or constant as a pytree whose floats are arrays, so new values reuse compiled code."""
+    """A coefficient as a pytree whose floats are arrays, so new values reuse compiled code."""
     if not callable(value):
         return jnp.asarray(value) if is_traced(value) else np.array(value, dtype=float)
     if jax.tree_util.all_leaves([value]):

@@ -49,30 +49,34 @@ def throughput() -> None:
     times, seconds = timed(sample, STUART_LANDAU, ACROSS, 10**5, dt=0.001)
     ours = times.diagnostics["pair_steps"] / seconds
     print(
-        f"pfp: {ours / 1e6:.1f} million, {times.diagnostics['efficiency']:.0%} of steps on live pairs"
+        f"pfp: {ours / 1e6:.1f} million, {times.diagnostics['efficiency']:.0%} "
+        f"of steps on live pairs"
     )
     seconds, steps = run_cpp("coupling.cpp", 10**4)
     print(
-        f"C++ with OpenMP: {steps / seconds / 1e6:.1f} million; pfp is {ours * seconds / steps:.1f}× that"
+        f"C++ with OpenMP: {steps / seconds / 1e6:.1f} million; pfp is "
+        f"{ours * seconds / steps:.1f}× that"
     )
     keys = jax.random.split(jax.random.key(0), (os.cpu_count() or 1, 256))
     compiled = while_loop_steps.lower(keys[0]).compile()
     with ThreadPoolExecutor(len(keys)) as pool:
         steps, seconds = timed(lambda: sum(pool.map(lambda k: int(compiled(k).sum()), keys)))
     print(
-        f"vmapped while_loop: {steps / seconds / 1e6:.2f} million; pfp is {ours * seconds / steps:.0f}× that"
+        f"vmapped while_loop: {steps / seconds / 1e6:.2f} million; pfp is "
+        f"{ours * seconds / steps:.0f}× that"
     )
 
 
 def closed_form() -> None:
-    """dX = −(0.5 + 0.4 cos t) X dt + dW from ±1, whose rate is 0.5; and Stuart–Landau by reflection"""
+    """reflection on dX = −(0.5 + 0.4 cos t) X dt + dW, of rate 0.5, and on Stuart–Landau"""
     fit = pfp.fit_rate(sample(STIFFNESS, ([-1.0], [1.0]), 10**6))
     t = np.linspace(0, 20 * math.pi, 400_001)
     variance = integrate.cumulative_trapezoid(np.exp(t + 0.8 * np.sin(t)), t, initial=0)
     late = t > 18 * math.pi
     exact = np.sqrt(2 / (math.pi * variance[late])) * np.exp(t[late] / 2)
     print(
-        f"linear: rate {describe(fit)}, C(t) within {np.abs(fit.prefactor(t[late]) / exact - 1).max():.1%}"
+        f"linear: rate {describe(fit)}, C(t) within "
+        f"{np.abs(fit.prefactor(t[late]) / exact - 1).max():.1%}"
     )
     print(f"Stuart–Landau: rate {describe(pfp.fit_rate(sample(STUART_LANDAU, ACROSS, 2 * 10**5)))}")
 
@@ -86,7 +90,8 @@ def splitting() -> None:
         width = (fit.interval[1] - fit.rate) / fit.rate
         costs.append(steps * (width / 0.01) ** 2)
         print(
-            f"{pairs} pairs {options}: {describe(fit)}, ±{width:.2%} in {steps:.2g} steps; ±1% takes {costs[-1]:.2g}"
+            f"{pairs} pairs {options}: {describe(fit)}, ±{width:.2%} in {steps:.2g} "
+            f"steps; ±1% takes {costs[-1]:.2g}"
         )
     print(f"plain sampling needs {costs[1] / costs[0]:.0f}× the steps")
 

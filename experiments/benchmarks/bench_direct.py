@@ -22,7 +22,8 @@ def measure(sde: pfp.PeriodicSDE, grid: pfp.Grid) -> tuple[pfp.GridDensity, floa
         else ""
     )
     print(
-        f"{'×'.join(map(str, (*grid.shape, grid.layers)))}: {error}estimate {found['error_estimate']:.1e}, "
+        f"{'×'.join(map(str, (*grid.shape, grid.layers)))}: {error}estimate "
+        f"{found['error_estimate']:.1e}, "
         f"negative mass {found['negative_mass']:.1e}, {found['iterations']} iterations, "
         f"{seconds:.1f} s, peak memory {peak_gigabytes():.2f} GB",
         flush=True,

@@ -78,7 +78,7 @@ def numba_rate() -> float:
 
 
 def our_rates(increments: str) -> dict[str, float]:
-    """With and without the fixed cost of the pilot, burn-in and statistics, which a short run measures."""
+    """With and without the fixed cost (pilot, burn-in, statistics) that a short run measures."""
     grid = pfp.Grid([(-3, 3)] * 2, CELLS, CELLS)
     options = {
         "key": jax.random.key(0),

@@ -55,7 +55,10 @@ def jacobi_cg(
             callback=watch,
         )
     except TimeoutError as residual:
-        return f"stopped at residual {residual.args[0]:.1e} after {iterations} iterations, {limit:.0f} s"
+        return (
+            f"stopped at residual {residual.args[0]:.1e} after {iterations} "
+            f"iterations, {limit:.0f} s"
+        )
     return f"{iterations} iterations, {time.perf_counter() - start:.0f} s"
 
 
@@ -65,7 +68,8 @@ def recipe(sampling: dict[str, Any], projecting: dict[str, Any]) -> None:
         projected, seconds = timed(pfp.project, SDE, histogram, **projecting)
         errors = [density.relative_error(SDE.exact_density) for density in (histogram, projected)]
         print(
-            f"{cells}³: sampling {sampled:.1f} s, error {errors[0]:.2%}; projection {seconds:.1f} s, "
+            f"{cells}³: sampling {sampled:.1f} s, error {errors[0]:.2%}; projection "
+            f"{seconds:.1f} s, "
             f"{projected.diagnostics['iterations']} iterations, error {errors[1]:.2%}; "
             f"peak memory {peak_gigabytes():.1f} GB",
             flush=True,
@@ -89,7 +93,8 @@ def seeds() -> None:
     """the error with no options, for further seeds"""
     for seed in (1, 2, 3):
         print(
-            f"seed {seed}: {pfp.project(SDE, sample(100, seed)).relative_error(SDE.exact_density):.2%}",
+            f"seed {seed}: "
+            f"{pfp.project(SDE, sample(100, seed)).relative_error(SDE.exact_density):.2%}",
             flush=True,
         )
 

@@ -1,4 +1,4 @@
-"""Coupling kernels: pure functions `(sde, t, dt, x, y, noise) -> Pair` for one step of two copies."""
+"""Coupling kernels: pure functions `(sde, t, dt, x, y, noise) -> Pair` that step two copies."""
 
 from pfp_jax.coupling._kernels import (
     Mixture,

@@ -31,7 +31,7 @@ def capacity() -> int:
 
 
 def _tile_widths() -> tuple[int, int]:
-    """A wide tile fills the vector units and fits in cache; a narrow one serves the last survivors."""
+    """A wide tile fills the vector units; a narrow one serves the last survivors."""
     return (1024, 128) if on_cpu() else (2**16, 2**12)
 
 
@@ -79,7 +79,7 @@ class Setup:
 
 
 class Batch:
-    """Pairs that started together. Each has a weight, and belongs to one of some independent groups.
+    """Pairs that started together. Each has a weight, and belongs to an independent group.
 
     With `split`, a group whose pairs have halved doubles each survivor and halves its weight.
     """
@@ -113,7 +113,7 @@ class Batch:
         report: Callable[[float, float], Any] | None = None,
         seconds: float = math.inf,
     ) -> None:
-        """Step until the horizon or until the survival is down to `floor`, or pause after `seconds`."""
+        """Step until the horizon or a survival of `floor`, or pause after `seconds`."""
         deadline = time.monotonic() + seconds
         while (
             self.step < horizon
@@ -134,7 +134,8 @@ class Batch:
                 self._weights = np.where(halved, self._weights / 2, self._weights)
                 self._keep(np.repeat(np.arange(len(self._groups)), 1 + halved[self._groups]))
             wanted = count * _LOSS_PER_ROUND * live / max(gone.sum(), 0.5 * _LOSS_PER_ROUND * live)
-            self._round = int(np.clip(wanted, 4, CALL_STEPS))
+            # A quiet start says little about what follows, so rounds grow only with the age.
+            self._round = int(np.clip(wanted, 4, min(CALL_STEPS, 16 + self.step // 8)))
             if report is not None:
                 report(before * self._sizes.sum(), self.survival * self._sizes.sum())
 

@@ -129,7 +129,8 @@ def fit_rate(
         lag = end / 16
     else:  # a short period is too fine a step for a slow decay
         lag = times.period * (1 if periods else max(1, math.floor(end / times.period / 32)))
-    transient, warnings = 0.0, []
+    transient = 0.0
+    warnings: list[str] = []
     if start is None:
         start, transient, warnings = _tail_start(times, end, lag)
     if periods is not None:
@@ -180,7 +181,7 @@ def _information(times: CouplingTimes, t: np.ndarray) -> np.ndarray:
 def _rates_from(
     times: CouplingTimes, starts: Float[np.ndarray, "starts"], end: float, lag: float
 ) -> tuple[Float[np.ndarray, "starts"], Float[np.ndarray, "groups starts"]]:
-    """For each start, the weighted mean fall of log survival over a lag, and each group's influence."""
+    """For each start, the weighted mean slope of log survival, and each group's influence on it."""
     early = np.union1d(np.linspace(starts[0], end - lag, 2 * _OFFSETS), starts)
     late = np.minimum(early + lag, end)
     spacing = np.gradient(early) if len(early) > 1 else 1.0
@@ -211,7 +212,7 @@ def _tail_start(times: CouplingTimes, end: float, lag: float) -> tuple[float, fl
     if end <= lag or times.survival(end - lag) > 0.8:
         if times.censored.mean() > 0.25:
             raise ValueError(
-                f"No exponential tail can be seen: {times.survival(end):.0%} of the pairs are still "
+                f"No exponential tail: {times.survival(end):.0%} of the pairs are still "
                 f"apart at the horizon, t={end:.4g}. Use a longer `horizon` or another `coupling`."
             )
         raise ValueError(
@@ -226,18 +227,18 @@ def _tail_start(times: CouplingTimes, end: float, lag: float) -> tuple[float, fl
     survival = times.survival(starts)
     # A fluke among the last few pairs must not overrule all the earlier starts.
     trusted = int(np.sum(len(times.times) - times._first_survivor(starts) > 10 * _LEAST_SURVIVORS))
-    for i in np.flatnonzero(survival[:-2] > math.e * times.survival(end)):
+    for i in np.flatnonzero(survival[:-2] > math.e * times.survival(end)).tolist():
         later = slice(i + 1, max(trusted, i + 3))
         errors = np.linalg.norm(influences[:, later] - influences[:, [i]], axis=0)
         if np.all(np.abs(rates[later] - rates[i]) <= 1.55 * times._quantile * errors):
             j = min(
-                np.searchsorted(starts, starts[i] + _MARGIN / rates[i + 1]),
+                int(np.searchsorted(starts, starts[i] + _MARGIN / rates[i + 1])),
                 (i + 2 * len(starts)) // 3 - 1,
             )
             k = max(i - 1, 0)
             transient = (rates[k] - rates[j]) / math.expm1(rates[j] * (starts[j] - starts[k]))
             message = (
-                f"The tail may not be exponential: its rate was still changing at t={starts[k]:.3g}, "
+                f"The tail may not be exponential: its rate still changed at t={starts[k]:.3g}, "
                 f"not long before the pairs ran out. {_MORE_DATA}"
             )
             late = survival[k] < times.survival(end) ** 0.55

@@ -67,18 +67,19 @@ class _Step(NamedTuple):
         return self.mean + times_noise(self.scale, normals)
 
     def whiten(self, offset: State) -> tuple[Float[Array, "m"], Float[Array, "dim"]]:
-        """The shortest normals that give an offset, and factors whose product is the law's volume."""
+        """The shortest normals that give an offset, and the factors of the law's volume."""
         if self.scale.ndim == 1:
             return offset * (1 / self.scale), jnp.abs(self.scale)
         # Gram–Schmidt on the rows: for small matrices far faster than a batched library solve.
-        rows, normals, lengths = self.scale, 0.0, []
+        rows, normals = self.scale, jnp.zeros_like(self.scale[0])
+        lengths: list[Array] = []
         for _ in range(len(offset)):
             length = jnp.sqrt(jnp.sum(rows[0] ** 2))
             direction, amount = rows[0] / length, offset[0] / length
             overlaps = jnp.sum(rows[1:] * direction, axis=1)
             rows, offset = rows[1:] - overlaps[:, None] * direction, offset[1:] - overlaps * amount
             normals, lengths = normals + amount * direction, [*lengths, length]
-        return jnp.asarray(normals), jnp.stack(lengths)
+        return normals, jnp.stack(lengths)
 
     def log_ratio(self, other: "_Step", offset: State) -> Float[Array, ""]:
         """log(other's density / this one's) at this mean plus an offset."""

@@ -46,7 +46,7 @@ class CouplingTimes:
 
     @functools.cached_property
     def _tail(self) -> np.ndarray:
-        """The weight from each pair on, summed from the light end so that 1e-12 keeps its digits."""
+        """The weight from each pair on, summed from the light end to keep its digits."""
         return np.append(np.cumsum(self.weights[::-1])[::-1], 0.0)
 
     def survival(self, t: Any) -> Float[np.ndarray, "..."]:
@@ -54,7 +54,7 @@ class CouplingTimes:
         return self._known(t, self._tail[self._first_survivor(t)] / self._tail[0])
 
     def _influence(self, t: Float[np.ndarray, "n"]) -> Float[np.ndarray, "groups n"]:
-        """Each group's part in the error of log survival, scaled so that squares add to a variance."""
+        """Each group's part in the error of log survival; the squares add to its variance."""
         count, order = int(self._groups.max()) + 1, np.argsort(t)
         passed = np.searchsorted(
             self._first_survivor(t[order]), np.arange(len(self.times)), side="right"
@@ -74,7 +74,7 @@ class CouplingTimes:
         return float(scipy.special.stdtrit(max(int(self._groups.max()), 1), 0.975))
 
     def band(self, t: Any) -> tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]:
-        """Pointwise 95% limits of `survival(t)`: exact binomial ones, or from the groups if split."""
+        """Pointwise 95% limits of `survival(t)`: binomial, or from the groups if split."""
         if self.settings["splitting"]:
             error = np.linalg.norm(self._influence(np.ravel(t).astype(float)), axis=0).reshape(
                 np.shape(t)
@@ -94,5 +94,5 @@ class CouplingTimes:
         return survival(self, **options)
 
     def __repr__(self) -> str:
-        title = f"CouplingTimes of {self.settings['pairs']} pairs, by {self.settings['coupling']} coupling"
+        title = "CouplingTimes of {pairs} pairs, by {coupling} coupling".format(**self.settings)
         return summary(title, self.diagnostics)

@@ -13,11 +13,11 @@ from pfp_jax._arrays import Record
 from pfp_jax._coefficients import coefficients, is_steady
 from pfp_jax._devices import require_memory
 from pfp_jax._errors import ConvergenceError, warn
-from pfp_jax._progress import progress_bar
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.coupling import _kernels
 from pfp_jax.coupling._batch import Batch, Setup, capacity
 from pfp_jax.coupling._survival import CouplingTimes
+from pfp_jax.coupling._waves import GROUPS, Rows, run_waves
 from pfp_jax.sampling import _noise, _scales, _settling
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 from pfp_jax.sampling._steps import Stepper
@@ -30,7 +30,6 @@ _FAR = {
     "maximal": _kernels.reflection,
 }
 _EULER = Stepper("euler", "gaussian")
-_GROUPS = {False: 256, True: 32}  # split groups must each be large enough never to die out
 _LEAST_GROUP_FOR_SPLITTING = 16
 _SCOUTS = 128
 
@@ -78,7 +77,7 @@ def coupling_times(
         for name, z in (("x0", x0), ("y0", y0))
         if name == "x0" or z is not None
     ]
-    if len(starts) == 2 and starts[0].shape == starts[1].shape and np.array_equal(*starts):
+    if len(starts) == 2 and np.array_equal(starts[0], starts[1]):
         raise ValueError("`x0` and `y0` are the same point, so they have met already. Move one.")
     pairs = _check_pairs(pairs, splitting, depth)
     seed = _noise.seed_of(_checks.random_key(key))
@@ -118,13 +117,18 @@ def coupling_times(
         warnings, second = settled.warnings, _harvests(pool, settled.time)
     else:
         second = itertools.repeat(starts[1])
-    sources = _Rows(itertools.repeat(starts[0])), _Rows(second)
+    sources = Rows(itertools.repeat(starts[0])), Rows(second)
     last_step = _settling.steps_for(limit, setup.clock.dt)
-    steps, groups, weights, last_step, work = _run(
+    steps, groups, weights, last_step, work = run_waves(
         setup, seed, sources, pairs, last_step, depth if splitting else None, progress
     )
 
     censored = np.isinf(steps)
+    if y0 is None and (lost := int(np.sum(~_settling.survivors(pool)))):
+        warnings.append(
+            f"{lost} of the {pool.chains} paths that sample the periodic measure blew up, and "
+            f"gave no starts. Pass a smaller `dt` than {setup.clock.dt:.3g}, or check the model."
+        )
     if work["blown_up"]:
         warnings.append(
             f"{work['blown_up']} pairs blew up (became infinite or NaN), and count as never "
@@ -157,7 +161,7 @@ def coupling_times(
 
 def _check_pairs(pairs: float, splitting: bool, depth: float) -> int:
     pairs = _checks.count(
-        "pairs", pairs, _GROUPS[True] * _LEAST_GROUP_FOR_SPLITTING if splitting else 1
+        "pairs", pairs, GROUPS[True] * _LEAST_GROUP_FOR_SPLITTING if splitting else 1
     )
     if not _checks.positive("depth", depth) < 1:
         raise ValueError(f"`depth` is a probability and must be below 1, but got {depth!r}.")
@@ -198,7 +202,7 @@ def _check_rank(sde: PeriodicSDE, cloud: _scales.Cloud) -> None:
 def _scout(
     setup: Setup, seed: tuple[int, ...], states: np.ndarray, limit: float, insist: bool
 ) -> float:
-    """A rough rate from a few pairs. With `insist`, an error if the full run would be all waiting."""
+    """A rough rate from a few pairs. With `insist`, an error if most never meet."""
     scouts = Batch(setup, seed, states, np.zeros(len(states), np.uint8))
     last_step = _settling.steps_for(limit, setup.clock.dt)
     on_streams(lambda _: scouts.run(last_step, floor=0.1), stream_devices()[:1], setup.dtype)
@@ -222,83 +226,3 @@ def _harvests(pool: Ensemble, burn_in: float) -> Iterator[Float[np.ndarray, "cha
     while True:
         yield pool.states[_settling.survivors(pool)]
         pool.advance(math.ceil(burn_in / pool.clock.period / 2) * pool.clock.steps_per_period)
-
-
-class _Rows:
-    """Hands out the rows of an endless series of arrays."""
-
-    def __init__(self, arrays: Iterator[np.ndarray]) -> None:
-        self._arrays, self._spare = arrays, next(arrays)
-
-    def take(self, count: int) -> np.ndarray:
-        parts, size = [self._spare], len(self._spare)
-        while size < count:
-            parts.append(next(self._arrays))
-            size += len(parts[-1])
-        rows, self._spare = np.split(np.concatenate(parts), [count])
-        return rows
-
-
-def _run(
-    setup: Setup,
-    seed: tuple[int, ...],
-    sources: tuple[_Rows, _Rows],
-    pairs: int,
-    last_step: int,
-    depth: float | None,
-    progress: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, dict[str, Any]]:
-    """Run waves of one batch a stream. Returns steps, groups, weights, the last step, and the work."""
-    split = depth is not None
-    devices = stream_devices()[: min(pairs, _GROUPS[split])]
-    events, live, computed, blown_up = [], 0, 0, 0
-    total = pairs * -math.log10(depth) if depth else pairs
-    with progress_bar("coupling", total, "pair-decades" if split else "pairs", progress) as bar:
-
-        def report(before: float, after: float) -> None:
-            done = (
-                pairs / len(devices) * math.log10(before / after)
-                if split and after
-                else before - after
-            )
-            bar.update(min(done, total - bar.n))
-
-        for wave in np.array_split(np.arange(pairs), -(-pairs // (capacity() * len(devices)))):
-            states = np.hstack([source.take(len(wave)) for source in sources])
-            groups = (wave % _GROUPS[split]).astype(np.uint8)
-            owner = (groups if split else wave) % len(devices)  # clones stay with their group
-            batches = [
-                Batch(
-                    setup,
-                    (*seed, 3, int(wave[0]), s),
-                    states[owner == s],
-                    groups[owner == s],
-                    split,
-                )
-                for s in range(len(devices))
-            ]
-            _run_together(batches, devices, setup, last_step, depth or 0.0, report)
-            if split:  # all groups must be known up to the same time
-                last_step = max(batch.step for batch in batches)
-                _run_together(batches, devices, setup, last_step, 0.0, report)
-            for batch in batches:
-                events.append(batch.finish())
-                live, computed = live + batch.live_steps, computed + batch.computed_steps
-                blown_up += batch.blown_up
-    steps, groups, weights = map(np.concatenate, zip(*events, strict=True))
-    return (
-        steps,
-        groups,
-        weights,
-        last_step,
-        {"blown_up": blown_up, "pair_steps": live, "efficiency": live / computed},
-    )
-
-
-def _run_together(batches: list[Batch], devices: list[Any], setup: Setup, *arguments: Any) -> None:
-    """Run every stream, returning here now and then so that Ctrl-C is heard."""
-    horizon, floor, report = arguments
-    while any(batch.step < horizon and batch.survival > floor for batch in batches):
-        on_streams(
-            lambda s: batches[s].run(horizon, floor, report, seconds=2.0), devices, setup.dtype
-        )

@@ -54,7 +54,7 @@ def check_memory(grid: Grid, nodes: int) -> None:
 def converge(
     system: PeriodicSystem, rhs: Nodal, start: Nodal, effort: Effort, transpose: bool = False
 ) -> tuple[Nodal, float, int]:
-    """Solve to the tolerance or raise. Returns the solution, its true residual and the iterations."""
+    """Solve to the tolerance or raise. Returns the solution, true residual and iterations."""
     size = float(np.linalg.norm(rhs)) or 1.0
     u, iterations, previous = start, 0, math.inf
     with progress_bar("solve", None, "iterations", effort.progress) as bar:
@@ -86,33 +86,30 @@ def find_density(
     refine: bool = True,
 ) -> Solution:
     """Solve, then split the elements whose error in time is not small beside the error in space."""
-    u, space_error, total = None, None, 0
-    for attempt in range(_MOST_REFINEMENTS + 1):
-        system = PeriodicSystem(operator, elements, fields_on(elements))
-        rhs = np.broadcast_to(system.guess, (len(elements.nodes), operator.grid.cells))
-        u, residual, iterations = converge(system, rhs, np.array(rhs) if u is None else u, effort)
-        total += iterations
-        if space_error is None:
-            space_error = _space_error(system, u, effort)
-        errors, target = elements.errors(u), float(np.clip(space_error, 1e-6, 3e-3))
-        time_error = math.sqrt(elements.widths @ errors**2)
+    system = PeriodicSystem(operator, elements, fields_on(elements))
+    u, residual, iterations = converge(system, system.source, np.array(system.source), effort)
+    space_error = _space_error(system, u, effort)
+    target, errors = float(np.clip(space_error, 1e-6, 3e-3)), elements.errors(u)
+    for _ in range(_MOST_REFINEMENTS if refine else 0):
         finer = elements.split(elements.pieces_for(errors, target))
-        affordable = bytes_needed(operator.grid, len(finer.nodes)) < 0.5 * memory_limit()
         if (
             errors.max() <= 4 * target
-            or not (refine and affordable)
-            or attempt == _MOST_REFINEMENTS
+            or bytes_needed(operator.grid, len(finer.nodes)) > memory_limit() / 2
         ):
             break
-        u, elements = elements.resample(u, finer), finer
         del system  # its factors would double the peak memory
+        system = PeriodicSystem(operator, finer, fields_on(finer))
+        u, residual, more = converge(system, system.source, elements.resample(u, finer), effort)
+        elements, errors, iterations = finer, finer.errors(u), iterations + more
     parts = {
         "space_error": space_error,
-        "time_error": time_error + forcing_error,
+        "time_error": math.sqrt(elements.widths @ errors**2) + forcing_error,
         "solver_error": residual * system.amplification,
     }
     diagnostics, warnings = _assess(system, u, parts)
-    return Solution(system, u, diagnostics | {"residual": residual, "iterations": total}, warnings)
+    return Solution(
+        system, u, diagnostics | {"residual": residual, "iterations": iterations}, warnings
+    )
 
 
 def _space_error(system: PeriodicSystem, u: Nodal, effort: Effort) -> float:
@@ -165,7 +162,7 @@ def _assess(
 
 
 def _mass_beyond_edges(operator: Operator, masses: np.ndarray) -> dict[tuple[int, int], float]:
-    """For each open edge, the tail that continues the decay of its last cells, at the worst time."""
+    """For each open edge, the largest tail that continues the decay of its last cells."""
     tails = {}
     for axis, edges in enumerate(operator.edges):
         slabs = np.moveaxis(masses, 1 + axis, 0).reshape(masses.shape[1 + axis], len(masses), -1)

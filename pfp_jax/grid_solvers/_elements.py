@@ -59,7 +59,7 @@ class Elements:
 
     @property
     def inner_nodes(self) -> Float[np.ndarray, "nodes"]:
-        """Where to evaluate coefficients: an element's last node must see its own side of a jump."""
+        """Where to evaluate coefficients: a last node must see its own side of a jump."""
         ends = np.array(self.edges[1:]) - np.minimum(_INSET, self.widths / 100) * self.jumps
         return np.minimum(self.nodes, np.repeat(ends, self.stages))
 
@@ -112,9 +112,9 @@ def sample_phases() -> Float[np.ndarray, "samples"]:
 
 
 def _normaliser(samples: np.ndarray) -> np.ndarray:
-    """Each channel's typical variation; infinite for one that does not vary."""
+    """Each channel's typical variation, floored so that rounding never looks like a jump."""
     size = np.abs(samples - samples.mean(axis=0)).mean(axis=0)
-    return np.where(size > 1e-7 * np.abs(samples).max(axis=0), size, np.inf)
+    return np.maximum(size, 0.02 * np.abs(samples).max(axis=0)) + 1e-300
 
 
 def _jumps(signal: Signal, samples: np.ndarray) -> np.ndarray:

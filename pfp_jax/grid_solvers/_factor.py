@@ -15,7 +15,7 @@ class Inverse(Protocol):
 def factorise(matrix: Any) -> Inverse:
     """The LU factors of a matrix that is diagonally dominant or positive definite, or nearly so.
 
-    Such a matrix needs no pivoting, which lets SuperLU keep a symmetric ordering with half the fill.
+    Such a matrix needs no pivoting, so SuperLU can keep a symmetric ordering with less fill.
     """
     return linalg.splu(
         matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}

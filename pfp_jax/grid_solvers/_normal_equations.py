@@ -36,7 +36,7 @@ def _bands(means: np.ndarray, rates: np.ndarray) -> list[slice]:
 def fourier_preconditioner(
     constraints: Constraints, weights: Float[np.ndarray, "cells"], shift: float
 ) -> Callable[[Rows], Rows]:
-    """The inverse for time-averaged coefficients, which an FFT splits into one system a frequency."""
+    """The inverse for time-averaged coefficients, which an FFT splits by frequency."""
     layers, theta, space = constraints.layers, constraints.theta, constraints.space
     turns = np.exp(2j * np.pi * np.arange(layers // 2 + 1) / layers)
     means, rates = 1 - theta + theta * turns, (turns - 1) * constraints.timeline.count
@@ -136,8 +136,8 @@ def _jacobi_cg(
         new_direction = scaled + new_energy / energy * direction
         return count + 1, y + length * direction, residual, new_direction, new_energy
 
-    start = (jnp.array(0), jnp.zeros_like(rhs), rhs, rhs / diagonal, rhs @ (rhs / diagonal))
-    count, solution, *_ = jax.lax.while_loop(unfinished, iterate, start)  # type: ignore[misc]
+    start: Any = (jnp.array(0), jnp.zeros_like(rhs), rhs, rhs / diagonal, rhs @ (rhs / diagonal))
+    count, solution, *_ = jax.lax.while_loop(unfinished, iterate, start)
     return solution, count
 
 

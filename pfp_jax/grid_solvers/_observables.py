@@ -67,7 +67,7 @@ class Harmonics(NamedTuple):
 
 
 def harmonics(density: GridDensity, fn: Callable[[Any], Any], count: int = 3) -> Harmonics:
-    """The mean of an observable and its first `count` harmonics; lags are in radians behind cos nωt."""
+    """The mean of an observable and its first `count` harmonics, with lags in radians."""
     _checks.instance("density", density, GridDensity)
     count, timeline = _checks.count("count", count), _whole_timeline(density)
     if isinstance(timeline, Elements):  # integrate each element's polynomial, however fast the wave

@@ -22,7 +22,7 @@ _MOST_PERIODS = 400
 
 
 class Mode(NamedTuple):
-    """An exponent for each period, with periodic eigenvectors at the nodes; backward · forward = 1."""
+    """An exponent per period, with periodic eigenvectors for which backward · forward = 1."""
 
     exponent: complex
     forward: Inexact[np.ndarray, "nodes cells"]
@@ -49,7 +49,7 @@ class PeriodMap:
             mode = self._next_mode()
             self._found.append(mode)
             if 0 < mode.exponent.imag < math.pi:
-                self._found.append(Mode(*(np.conj(part) for part in mode)))
+                self._found.append(Mode._make(np.conj(part) for part in mode))
         # The density stays first even if rounding puts a very slow mode above zero.
         return [self._found[0], *sorted(self._found[1:], key=lambda m: -m.exponent.real)][:count]
 

@@ -148,7 +148,7 @@ def variance_weights(values: Float[np.ndarray, "layers *shape"]) -> Float[np.nda
     return weights.ravel()
 
 
-def _is_rounding(constraints: Constraints, u: np.ndarray, residual: float) -> bool:
+def _is_rounding(constraints: Constraints, u: np.ndarray, residual: np.floating) -> bool:
     """Whether a residual is all rounding error, as it is when the data already solved Au = 0."""
     size = np.linalg.norm(abs(constraints.space.matrix(constraints.fields, 0)) @ np.abs(u).T) + len(
         u

@@ -63,6 +63,7 @@ def solve(
     settings = Record(method="direct", order=order, tolerance=effort.tolerance)
     diagnostics = Record()
     solution: Solution | None
+    masses: AnyArray
     if not has_tracers(sde):
         solution = solve_concrete(sde, operator, effort)
         elements, masses = solution.system.elements, solution.masses
@@ -155,7 +156,7 @@ def _solve_staged(
     def on_host(fields: Fields, samples: np.ndarray, at_nodes: np.ndarray) -> Nodal:
         if not all(np.isfinite(field).all() for field in fields):
             raise ValueError(
-                "`drift` or `diffusion` is not finite on the grid. Call solve outside jit to see where."
+                "`drift` or `diffusion` is not finite on the grid. Solve outside jit to see where."
             )
         missed = float(_elements.forcing_errors(elements, samples, at_nodes).sum())
         solution = find_density(operator, elements, lambda _: fields, effort, missed, refine=False)

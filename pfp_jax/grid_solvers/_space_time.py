@@ -36,7 +36,7 @@ def krylov(
     most: int,
     report: Callable[[], object] = lambda: None,
 ) -> tuple[np.ndarray, int]:
-    """Restarted GMRES with recycling, preconditioned on the right so that it sees true residuals."""
+    """Restarted GMRES with recycling, preconditioned on the right to see true residuals."""
     counter = itertools.count()
 
     def product(y: np.ndarray) -> np.ndarray:
@@ -172,6 +172,7 @@ class PeriodicSystem(Period):
             guess = self._mean.solve(guess)
             guess /= self._mass @ guess
         self.guess = guess
+        self.source = np.broadcast_to(guess, (len(self._quadrature), grid.cells))
 
     def _slow_response(self, r: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The time-averaged equation's answer to a source without mass."""

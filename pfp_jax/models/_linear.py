@@ -63,6 +63,13 @@ def _propagate(sde: PeriodicSDE, end: Time, unit: Time) -> tuple[Array, Array, A
 class Linear(PeriodicSDE):
     """The model that `linear` returns."""
 
+    def __init__(self, matrix: Any, forcing: Any, noise: Any, period: float) -> None:
+        drift = _Affine(_OfTime(matrix), _OfTime(forcing))
+        shape = jnp.atleast_2d(drift.matrix(0.0, jnp.zeros(1))).shape
+        if shape != (shape[0],) * 2:
+            raise ValueError(f"`matrix` must be a square matrix or a scalar, not shape {shape}.")
+        super().__init__(drift, _OfTime(noise), period, shape[0])
+
     def exact_moments(
         self, t: float
     ) -> tuple[Float[np.ndarray, "dim"], Float[np.ndarray, "dim dim"]]:
@@ -104,8 +111,4 @@ def linear(
     Each of `matrix` (A), `forcing` (b) and `noise` (σ) is a constant or a function of time.
     The dimension is that of A.
     """
-    drift = _Affine(_OfTime(matrix), _OfTime(forcing))
-    shape = jnp.atleast_2d(drift.matrix(0.0, jnp.zeros(1))).shape
-    if shape != (shape[0],) * 2:
-        raise ValueError(f"`matrix` must be a square matrix or a scalar, but has shape {shape}.")
-    return Linear(drift, _OfTime(noise), period, shape[0])
+    return Linear(matrix, forcing, noise, period)

@@ -28,6 +28,9 @@ def _stuart_landau(t: Time, x: State, *, c: float) -> State:
 class StuartLandau(PeriodicSDE):
     """The model that `stuart_landau` returns."""
 
+    def __init__(self, c: float, noise: float) -> None:
+        super().__init__(_bind(_stuart_landau, c=c), noise, 2 * math.pi, 2)
+
     def exact_density(self, t: Any, x: Any) -> Float[AnyArray, "..."]:
         """exp(−2(|x|² − c − sin t)²/ε²)/Z(t), exact but for the flux through the origin."""
         xp = namespace(self, t, x)
@@ -44,7 +47,7 @@ def stuart_landau(c: float = 5.0, noise: float = math.sqrt(2)) -> StuartLandau:
     The result has `exact_density(t, x)`. The drift is singular at the origin, so keep c large
     enough that no mass is there, and give grids an even number of cells.
     """
-    return StuartLandau(_bind(_stuart_landau, c=c), noise, 2 * math.pi, 2)
+    return StuartLandau(c, noise)
 
 
 def _ring(t: Time, x: State, *, amplitude: float, rotation: float) -> State:

@@ -1,4 +1,4 @@
-"""Figures of results. Each function returns a Matplotlib figure, and draws into `ax` if given one."""
+"""Figures of results. Each function returns a Matplotlib figure, and can draw into an `ax`."""
 
 from pfp_jax.plot._densities import animate, error_map, heat_map, surface
 from pfp_jax.plot._rates import prefactor, survival

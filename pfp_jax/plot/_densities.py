@@ -137,7 +137,7 @@ def surface(
 def animate(
     density: Density, frames: int = 40, *, axes: Sequence[int] | None = None, seconds: float = 4.0
 ) -> FuncAnimation:
-    """One period on a fixed scale. Keep it with `.save("u.gif")`, or show it with `.to_jshtml()`."""
+    """One period on a fixed scale. Use `.save("u.gif")`, or `.to_jshtml()` in a notebook."""
     view, labels = _view(density, axes)
     frames = _checks.count("frames", frames)
     whole = view._timeline.is_whole

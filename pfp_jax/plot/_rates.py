@@ -30,7 +30,7 @@ def survival(result: CouplingTimes | RateFit, *, ax: Any = None) -> Figure:
 
 
 def prefactor(fit: RateFit, *, ax: Any = None) -> Figure:
-    """C(t) over a period, over the samples of P(τ > t) exp(rt) from the first periods of the window."""
+    """C(t) over a period, beside samples of P(τ > t) exp(rt) from the start of the window."""
     _checks.instance("fit", fit, RateFit, "the result of pfp.fit_rate")
     figure, ax = canvas(ax)
     period, (start, end) = fit.times.period, fit.window

@@ -54,11 +54,11 @@ class Cells(eqx.Module):
 
 
 class Counter(eqx.Module):
-    """The recorder behind `monte_carlo`. Its tag is (layer, how many chains of the stream count)."""
+    """The recorder behind `monte_carlo`. Its tag is (layer, how many chains count)."""
 
     cells: Cells
     chains: Int[AnyArray, "chains"]
-    """0, 1, ... for one stream. As an input, since XLA builds a range entry by entry in each step."""
+    """0, 1, ... for one stream. An input, or XLA would build it anew in each step."""
     layers: int = eqx.field(static=True)
     groups: int = eqx.field(static=True)
 

@@ -1,5 +1,6 @@
 """Many independent chains, stepped together in phase."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -80,7 +81,7 @@ def advance_kernel(
         return stepper.draw(sde, [_noise.mix(word ^ salts) for word in schedule.words[i]])
 
     def ahead(i: Any) -> list[Array]:
-        """XLA recomputes a value for each of its uses, so costly noise is drawn early and carried."""
+        """XLA recomputes a value for each use, so costly noise is drawn early and carried."""
         return draw(i) if stepper.increments == "gaussian" else []
 
     def step(i: Array, carry: tuple[Columns, Any, list[Array]]) -> tuple[Columns, Any, list[Array]]:
@@ -139,13 +140,13 @@ class Ensemble:
         tags: Callable[[np.ndarray], np.ndarray] | None = None,
         report: Callable[[int], Any] = lambda _: None,
     ) -> None:
-        """Take steps. `tags` maps step numbers to the recorder's tags; without it nothing is noted."""
+        """Take steps. `tags` maps step numbers to the recorder's tags; the default is idle."""
         # Streams meet only every few calls, so that one's hiccup does not stall the others.
         for start in range(0, steps, 4 * CALL_STEPS):
             stretch = min(steps - start, 4 * CALL_STEPS)
             counts = [min(stretch - done, CALL_STEPS) for done in range(0, stretch, CALL_STEPS)]
             schedules = [self._next_schedule(count, tags) for count in counts]
-            self._each(lambda stream, schedules=schedules: self._run(stream, schedules))  # type: ignore[misc]
+            self._each(functools.partial(self._run, schedules))
             report(stretch)
 
     def _next_schedule(self, count: int, tags: Callable[..., np.ndarray] | None) -> Schedule:
@@ -157,7 +158,7 @@ class Ensemble:
         self._drawn += count
         return schedule._replace(tags=chosen)
 
-    def _run(self, stream: int, schedules: list[Schedule]) -> Columns:
+    def _run(self, schedules: list[Schedule], stream: int) -> Columns:
         for schedule in schedules:
             given = (self._model, self.stepper, self.recorder, schedule, self._salts[stream])
             self._columns[stream], self.stores[stream] = jax.block_until_ready(

@@ -70,7 +70,8 @@ def monte_carlo(
     counter = Counter(Cells(grid, sde.axes), lanes, grid.layers, groups)
 
     rng = _noise.generator(seed, 0)
-    anywhere = rng.uniform(*np.array(grid.bounds).T, size=(chains, sde.dim))
+    low, high = np.array(grid.bounds).T
+    anywhere = rng.uniform(low, high, size=(chains, sde.dim))
     ensemble = Ensemble(sde, stepper, seed, counter, idle_tag=(0, 0))
     starts = _box_starts(sde, anywhere) if x0 is None else _settling.as_starts("x0", x0, sde)
     starts = np.resize(starts, anywhere.shape)

@@ -1,7 +1,6 @@
-"""Bringing an ensemble to the periodic measure: a pilot run for the step, then a measured burn-in."""
+"""Bringing an ensemble to the periodic measure: a pilot run, then a measured burn-in."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,13 +61,11 @@ def survivors(ensemble: Ensemble) -> np.ndarray:
     return finite
 
 
-def survey(
-    ensemble: Ensemble, steps: int, report: Callable[[int], Any] = lambda _: None
-) -> _scales.Cloud:
-    """Advance, and gather the states met at 16 times along the way."""
+def _survey(ensemble: Ensemble, steps: int, looks: int) -> _scales.Cloud:
+    """Advance, and gather the states met at some times along the way."""
     phases, snapshots = [], []
-    for count in np.diff(np.linspace(0, steps, min(steps, 16) + 1).astype(int)):
-        ensemble.advance(int(count), report=report)
+    for count in np.diff(np.linspace(0, steps, looks + 1).astype(int)):
+        ensemble.advance(int(count))
         phases.append(ensemble.clock.times(np.array(ensemble.step)) / ensemble.clock.period)
         snapshots.append(ensemble.states)
     survivors(ensemble)
@@ -114,7 +111,7 @@ def pilot(ensemble: Ensemble, starts: Float[np.ndarray, "chains dim"]) -> _scale
         ensemble.start(states, clock, _scales.precision(sde, cloud, dt))
         steps = min(allowance, clock.steps_per_period)
         try:
-            visited = survey(ensemble, steps)
+            visited = _survey(ensemble, steps, looks=16 if steps == clock.steps_per_period else 2)
             lost = not survivors(ensemble).all()
         except ConvergenceError:
             if caution >= 64:

@@ -20,7 +20,7 @@ _MOST_NOISES_FOR_PLATEN = 4
 
 
 def times_noise(sigma: Float[Array, "dim *m"], xi: Sequence[Array] | Array) -> State:
-    """σξ, for σ as `PeriodicSDE.noise` gives it. Written out so that it fuses with its neighbours."""
+    """σξ, for σ as `PeriodicSDE.noise` gives it. Written out so that XLA can fuse it."""
     if sigma.ndim == 1:
         return sigma * jnp.stack(list(xi))
     return sum((sigma[:, j] * xi[j] for j in range(1, len(xi))), sigma[:, 0] * xi[0])

@@ -24,7 +24,7 @@ def on_cpu() -> bool:
 
 
 def stream_devices() -> list[Any]:
-    """The device of each stream. XLA runs a loop over time on one core, so each core gets its own."""
+    """The device of each stream. XLA runs a loop on one core, so each core gets a stream."""
     devices = jax.local_devices()
     if on_cpu():
         return [devices[stream % len(devices)] for stream in range(cores())]
@@ -34,12 +34,12 @@ def stream_devices() -> list[Any]:
 @functools.cache
 def compiled(kernel: Callable[..., T]) -> Callable[..., T]:
     """Jit a kernel that may overwrite all its arguments but the first."""
-    tuning = {"compiler_options": _CPU_OPTIONS} if on_cpu() else {}
-    return eqx.filter_jit(kernel, donate="all-except-first", **tuning)  # type: ignore[call-overload]
+    tuning: Any = {"compiler_options": _CPU_OPTIONS} if on_cpu() else {}
+    return eqx.filter_jit(kernel, donate="all-except-first", **tuning)
 
 
 def on_streams(work: Callable[[int], T], devices: Sequence[Any], dtype: Any) -> list[T]:
-    """Run `work(stream)` for all streams at once. JAX's settings are per thread, so pass them on."""
+    """Run `work(stream)` for all streams at once, passing on JAX's per-thread settings."""
     x64 = dtype == np.float64 or bool(jax.config.read("jax_enable_x64"))
 
     if dtype == np.float64 and jax.default_backend() == "tpu":

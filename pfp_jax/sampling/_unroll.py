@@ -23,7 +23,11 @@ T = TypeVar("T")
 _LONGEST = 64  # longer arrays vectorise by themselves, and unrolling them only slows compilation
 
 _ELEMENTWISE = frozenset(
-    ["abs", "add", "add_any", "and", "atan2", "bitcast_convert_type", "ceil", "clamp", "convert_element_type", "copy", "cos", "cosh", "div", "eq", "erf", "exp", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "sub", "tan", "tanh", "xor"]
+    """
+    abs add add_any and atan2 bitcast_convert_type ceil clamp convert_element_type copy cos cosh
+    div eq erf exp expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul
+    ne neg not or pow rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh xor
+    """.split()
 )
 
 
@@ -33,7 +37,8 @@ def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any
 
 
 def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)
+    return x[index]
 
 
 def _reshape(x: np.ndarray, *, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:

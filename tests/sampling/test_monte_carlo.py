@@ -71,7 +71,7 @@ def test_walls(key):
 
 
 def test_correlated_noise_at_walls_has_no_flux(key):
-    """With no drift and no flux the density is flat. Normal reflection would pile it in two corners."""
+    """With no drift and no flux the density is flat. Normal reflection would not be."""
     axes = {0: pfp.Walls(0, 1), 1: pfp.Walls(0, 1)}
     sde = pfp.PeriodicSDE(lambda t, x: 0 * x, [[1, 0], [0.6, 0.8]], 1.0, 2, axes=axes)
     histogram = pfp.monte_carlo(sde, pfp.Grid([(0, 1)] * 2, 5, 1), 3 * 10**7, key=key)

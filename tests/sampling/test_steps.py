@@ -32,7 +32,7 @@ def observable(t, x):
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("weak2", 2)])
 def test_weak_order(scheme, order, noise):
-    """A step's mean, by quadrature, against the generator's Taylor series: one order more locally."""
+    """A step's mean, by quadrature, against the generator's Taylor series (one order more)."""
     sde, stepper = pfp.PeriodicSDE(drift, NOISES[noise], 2 * np.pi, 2), Stepper(scheme, "gaussian")
 
     def generate(f):
