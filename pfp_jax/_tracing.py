@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -97,7 +98,7 @@ def output_shape(
 def _check_indices(name: str, function: Any, dim: int) -> None:
     """JAX clamps an index past the end, so x[2] in two dimensions would silently read x[1]."""
     try:
-        with np.errstate(all="ignore"):
+        with warnings.catch_warnings(action="ignore"):
             jax.eval_shape(lambda t: function(t, np.ones(dim)), jnp.zeros(()))
     except IndexError as error:
         raise ValueError(

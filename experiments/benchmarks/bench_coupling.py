@@ -87,7 +87,7 @@ def splitting() -> None:
     for pairs, options in ((4096, {"splitting": True}), (10**6, {})):
         times = sample(RING, ACROSS_RING, pairs, dt=0.001, **options)
         fit, steps = pfp.fit_rate(times), times.diagnostics["pair_steps"]
-        width = (fit.interval[1] - fit.rate) / fit.rate
+        width = (fit.interval[1] - fit.interval[0]) / 2 / fit.rate
         costs.append(steps * (width / 0.01) ** 2)
         print(
             f"{pairs} pairs {options}: {describe(fit)}, ±{width:.2%} in {steps:.2g} "

@@ -42,34 +42,39 @@ def scaling() -> None:
 
 
 def marching() -> None:
-    """time to 1% error on Stuart–Landau, against py-pde; neither side counts compilation"""
+    """time to 1% error on Stuart–Landau, against py-pde"""
     import pde
 
-    coarse = pfp.Grid(BOX, 46, 12)
-    pfp.solve(STUART_LANDAU, coarse, progress=False)
-    _, ours = measure(STUART_LANDAU, coarse)
+    grid, options = pfp.Grid(BOX, 44, 12), {"tolerance": 1e-3, "progress": False}
+    _, first = timed(pfp.solve, STUART_LANDAU, grid, **options)
+    density, ours = timed(pfp.solve, STUART_LANDAU, grid, **options)
+    error = density.relative_error(STUART_LANDAU.exact_density)
+    print(f"pfp 44×44×12: error {error:.1e}, {ours:.2f} s; {first:.1f} s with compilation")
 
-    # py-pde gets its coarsest grid that reaches 1%, nearly its longest stable step, and a start
-    # that is already the right ring, so that it need march little more than one period.
-    cells, dt, warm_up = 88, 5e-4, 0.25
+    # py-pde gets its coarsest grid that reaches 1%, and nearly its longest stable step.
+    cells, dt, stride = 88, 5e-4, STUART_LANDAU.period / 12
     points = pfp.Grid(BOX, cells).points
     rate = "(-4 * (x**2 + y**2 - 5 - sin(t)) + cos(t) / (2 * (x**2 + y**2)))"
-    equation = pde.PDE(
-        {"u": f"laplace(u) - d_dx(x * {rate} * u) - d_dy(y * {rate} * u)"}, bc={"value": 0}
-    )
-    field = pde.ScalarField(pde.CartesianGrid(BOX, cells), STUART_LANDAU.exact_density(0.0, points))
-    step = pde.solvers.RungeKuttaSolver(equation, backend="numba").make_stepper(field, dt)
-    step(field.copy(), 0.0, 2 * dt)
-    now, seconds, marched, exact = 0.0, 0.0, [], []
-    for t in warm_up + np.arange(12) * STUART_LANDAU.period / 12:
-        now, took = timed(step, field, now, t)
-        seconds += took
-        marched.append(field.data.copy())
-        exact.append(STUART_LANDAU.exact_density(now, points))
-    error = np.linalg.norm(np.subtract(marched, exact)) / np.linalg.norm(exact)
-    print(
-        f"py-pde {cells}×{cells}: error {error:.1e}, {seconds:.1f} s, {seconds / ours:.0f}× as long"
-    )
+    rhs = f"laplace(u) - d_dx(x * {rate} * u) - d_dy(y * {rate} * u)"
+    field = pde.ScalarField(pde.CartesianGrid(BOX, cells), 0.0)
+    solver = pde.solvers.RungeKuttaSolver(pde.PDE({"u": rhs}, bc={"value": 0}), backend="numba")
+    step, building = timed(solver.make_stepper, field, dt)
+    compiling = building + timed(step, field, 0.0, 2 * dt)[1]
+    starts = {
+        "a bump at (2, 0)": np.exp(-4 * ((points - [2, 0]) ** 2).sum(axis=-1)) * 4 / math.pi,
+        "the exact answer": STUART_LANDAU.exact_density(0.0, points),
+    }
+    for name, start in starts.items():
+        field.data[:], now, seconds, errors = start, 0.0, 0.0, []
+        while (len(errors) < 12 or np.mean(errors[-12:]) > 0.01**2) and now < 100:
+            now, took = timed(step, field, now, now + stride)
+            exact, seconds = STUART_LANDAU.exact_density(now, points), seconds + took
+            errors.append(np.sum((field.data - exact) ** 2) / np.sum(exact**2))
+        print(
+            f"py-pde from {name}: error {np.mean(errors[-12:]) ** 0.5:.1e} by t={now:.0f}, "
+            f"{seconds:.1f} s, {seconds / ours:.0f}× as long; {seconds + compiling:.0f} s with "
+            f"compilation, {(seconds + compiling) / first:.0f}× as long"
+        )
 
 
 def _moments(density: pfp.GridDensity) -> str:

@@ -65,7 +65,7 @@ def jacobi_cg(
 def recipe(sampling: dict[str, Any], projecting: dict[str, Any]) -> None:
     for cells in (50, 100):
         histogram, sampled = timed(sample, cells, **sampling)
-        projected, seconds = timed(pfp.project, SDE, histogram, **projecting)
+        projected, seconds = timed(pfp.project, SDE, histogram, progress=False, **projecting)
         errors = [density.relative_error(SDE.exact_density) for density in (histogram, projected)]
         print(
             f"{cells}³: sampling {sampled:.1f} s, error {errors[0]:.2%}; projection "
@@ -94,7 +94,7 @@ def seeds() -> None:
     for seed in (1, 2, 3):
         print(
             f"seed {seed}: "
-            f"{pfp.project(SDE, sample(100, seed)).relative_error(SDE.exact_density):.2%}",
+            f"{pfp.project(SDE, sample(100, seed), progress=False).relative_error(SDE.exact_density):.2%}",
             flush=True,
         )
 

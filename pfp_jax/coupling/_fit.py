@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 _LEAST_SURVIVORS = 20
 _OFFSETS = 200
-_MARGIN = 1.2
+_MARGINS = (0.5, 1.4)
+"""How long after the transient vanishes the fit starts, and its check; in units of 1/rate."""
 _MORE_DATA = "Use more `pairs`, a longer `horizon`, or splitting=True."
 
 
@@ -103,14 +104,14 @@ def fit_rate(
     periods: int | None = None,
     harmonics: int = 6,
 ) -> RateFit:
-    """log P(τ > t) ≈ log C(t) − rt. Times a period apart share C, so each phase offset gives a
-    slope; r is their average, and log C is a Fourier series fitted to what remains.
+    """log P(τ > t) ≈ log C(t) − rt. Times a period apart share C, so they give the slope r, and
+    log C is a Fourier series fitted to what remains.
 
     Args:
-        start: where the tail begins. By default, well after the rate has stopped changing.
-        periods: the paper's k: each offset gets an unweighted line through k + 1 points, and all
-            offsets count alike. By default the fit runs until 20 pairs are left, and weighs each
-            time by the pairs alive then.
+        start: where the tail begins. By default, after the rate has stopped changing.
+        periods: k, for the paper's fit: an unweighted line through k + 1 points at each phase
+            offset, with the slopes averaged. By default the fit runs until 20 pairs are left, and
+            weighs each period by the pairs alive then, which is far more precise.
         harmonics: terms in the series for log C.
 
     Raises:
@@ -129,10 +130,12 @@ def fit_rate(
         lag = end / 16
     else:  # a short period is too fine a step for a slow decay
         lag = times.period * (1 if periods else max(1, math.floor(end / times.period / 32)))
-    transient = 0.0
     warnings: list[str] = []
     if start is None:
-        start, transient, warnings = _tail_start(times, end, lag)
+        starts, warnings = _tail_starts(times, end, lag)
+    else:
+        starts = [start]
+    start = starts[0]
     if periods is not None:
         end = start + (periods + 1) * lag
     if not (start + lag <= end and times.survival(end) > 0):
@@ -143,19 +146,18 @@ def fit_rate(
         )
 
     if periods is None:
-        rates, influences = _rates_from(times, np.array([start]), end, lag)
-        rate, influence = rates[0], influences[:, 0]
+        rates, influences = _rates_from(times, np.array(starts), end, lag)
     else:
-        rate, influence = _unweighted_rate(times, start, periods)
-    error = float(np.linalg.norm(influence))
-    reach = times._quantile * error
+        rates, influences = _unweighted_rate(times, start, periods)
+    errors = np.linalg.norm(influences, axis=0)
+    rate, error, reach = float(rates[0]), float(errors[0]), times._quantile * errors
     if not error < 0.1 * rate:
         warnings.append(
             f"Few pairs reach the tail: the rate is {rate:.3g} ± {error:.2g}. {_MORE_DATA}"
         )
     return RateFit(
-        rate=float(rate),
-        interval=(float(rate - reach - max(transient, 0)), float(rate + reach - min(transient, 0))),
+        rate=rate,
+        interval=(float(np.min(rates - reach)), float(np.max(rates + reach))),
         window=(float(start), float(end)),
         coefficients=read_only(
             _prefactor_series(times, rate, start, end, harmonics, periods is None)
@@ -181,33 +183,37 @@ def _information(times: CouplingTimes, t: np.ndarray) -> np.ndarray:
 def _rates_from(
     times: CouplingTimes, starts: Float[np.ndarray, "starts"], end: float, lag: float
 ) -> tuple[Float[np.ndarray, "starts"], Float[np.ndarray, "groups starts"]]:
-    """For each start, the weighted mean slope of log survival, and each group's influence on it."""
-    early = np.union1d(np.linspace(starts[0], end - lag, 2 * _OFFSETS), starts)
-    late = np.minimum(early + lag, end)
-    spacing = np.gradient(early) if len(early) > 1 else 1.0
-    weights = (early >= starts[:, None]) * _information(times, early) * spacing
+    """For each start, the mean slope of log survival, and each group's influence on it.
+
+    Slopes are taken over one lag at a time from the start, and weighted by the pairs alive. When C
+    is unknown, that one offset holds all the information: the others only add noise.
+    """
+    early = starts[:, None] + lag * np.arange(math.floor((end - starts[0]) / lag + 1e-9))
+    usable = early + lag <= end * (1 + 1e-9)
+    t = np.minimum(np.concatenate([early, early[:, -1:] + lag], axis=1), end)
+    weights = usable * _information(times, t[:, :-1])
     weights /= weights.sum(axis=1, keepdims=True) * lag
-    before, after = np.split(times._influence(np.concatenate([early, late])), 2, axis=1)
-    return weights @ np.log(times.survival(early) / times.survival(late)), (
-        before - after
-    ) @ weights.T
+    falls = -np.diff(np.log(times.survival(t)))
+    influences = -np.diff(times._influence(t.ravel()).reshape(-1, *t.shape))
+    return (weights * falls).sum(axis=1), (weights * influences).sum(axis=2)
 
 
-def _unweighted_rate(times: CouplingTimes, start: float, periods: int) -> tuple[float, np.ndarray]:
+def _unweighted_rate(
+    times: CouplingTimes, start: float, periods: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The paper's estimate."""
     steps = np.arange(periods + 1)
     t = (start + times.period * (steps[:, None] + np.arange(_OFFSETS) / _OFFSETS)).ravel()
     centred = steps - steps.mean()
     weights = np.repeat(-centred / (centred @ centred), _OFFSETS) / (_OFFSETS * times.period)
-    return weights @ np.log(times.survival(t)), times._influence(t) @ weights
+    return weights[None] @ np.log(times.survival(t)), times._influence(t) @ weights[:, None]
 
 
-def _tail_start(times: CouplingTimes, end: float, lag: float) -> tuple[float, float, list[str]]:
-    """Find the first start whose rate agrees with that from every later start, then go further.
+def _tail_starts(times: CouplingTimes, end: float, lag: float) -> tuple[list[float], list[str]]:
+    """Two starts after the first whose rate agrees with that from every later one, and warnings.
 
-    A transient too small to detect can still be as large as the error bar. So the tail starts
-    only after another threefold fall, and what may be left of the transient then, were it to decay
-    at just twice the rate, is returned to widen the interval. Last come any warnings.
+    A transient too small to detect can still be as large as the error bar. So the rate comes from
+    a little later, and its interval must also hold that of a much later start.
     """
     if end <= lag or times.survival(end - lag) > 0.8:
         if times.censored.mean() > 0.25:
@@ -231,18 +237,15 @@ def _tail_start(times: CouplingTimes, end: float, lag: float) -> tuple[float, fl
         later = slice(i + 1, max(trusted, i + 3))
         errors = np.linalg.norm(influences[:, later] - influences[:, [i]], axis=0)
         if np.all(np.abs(rates[later] - rates[i]) <= 1.55 * times._quantile * errors):
-            j = min(
-                int(np.searchsorted(starts, starts[i] + _MARGIN / rates[i + 1])),
-                (i + 2 * len(starts)) // 3 - 1,
-            )
+            latest = max(starts[i], starts[(i + 3 * len(starts)) // 4 - 1])
+            chosen = np.minimum(starts[i] + np.array(_MARGINS) / max(rates[i], 1 / end), latest)
             k = max(i - 1, 0)
-            transient = (rates[k] - rates[j]) / math.expm1(rates[j] * (starts[j] - starts[k]))
             message = (
                 f"The tail may not be exponential: its rate still changed at t={starts[k]:.3g}, "
                 f"not long before the pairs ran out. {_MORE_DATA}"
             )
             late = survival[k] < times.survival(end) ** 0.55
-            return float(starts[j]), float(transient), [message] if late else []
+            return chosen.tolist(), [message] if late else []
     raise ValueError(
         f"No exponential tail: the rate of decay keeps changing, from {rates[0]:.3g} at "
         f"t={starts[0]:.3g} to {rates[-1]:.3g} at t={starts[-1]:.3g}, or the survival falls too "

@@ -89,6 +89,7 @@ def solve_fourier(
     rhs: Rows,
     tolerance: float,
     most: int,
+    report: Callable[[], object],
 ) -> tuple[Rows, int]:
     """CG on the host, where the sparse factors live. Returns y and the iterations."""
     precondition = fourier_preconditioner(constraints, weights, shift)
@@ -105,7 +106,7 @@ def solve_fourier(
         rtol=tolerance,
         maxiter=most,
         M=flat(precondition),
-        callback=lambda _: next(counter),
+        callback=lambda _: (next(counter), report()),
     )
     return solution.reshape(rhs.shape), next(counter)
 
@@ -148,8 +149,9 @@ def solve_jacobi(
     rhs: Rows,
     tolerance: float,
     most: int,
+    report: Callable[[], object],
 ) -> tuple[Rows, int]:
-    """CG wholly in JAX, with nothing to factorise but far more iterations."""
+    """CG wholly in JAX, with nothing to factorise but far more iterations and no reports."""
     matrix, weights = constraints.matrix(), np.tile(weights, constraints.layers)
     diagonal = matrix.power(2) @ weights + shift
     with float64():

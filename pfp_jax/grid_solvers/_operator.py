@@ -117,14 +117,10 @@ class Operator:
         total = sparse.csr_array((self.grid.cells,) * 2)
         for (after, before), field in zip(self._terms, fields, strict=True):
             if field[time].any():
-                total += _through(
-                    (*after, sparse.diags_array(field[time]), *before), self._identity
-                )
+                scaled = after[-1].copy()
+                scaled.data *= field[time][scaled.indices]
+                total += functools.reduce(sparse.csr_array.dot, (*after[:-1], scaled, *before))
         return total
-
-    @functools.cached_property
-    def _identity(self) -> sparse.csr_array:
-        return sparse.eye_array(self.grid.cells, format="csr")
 
     def field_gradients(self, left: np.ndarray, right: np.ndarray) -> Fields:
         """The derivative of Σ left · L right with respect to each field."""

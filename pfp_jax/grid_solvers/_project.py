@@ -12,13 +12,14 @@ from pfp_jax._arrays import Record
 from pfp_jax._errors import ConvergenceError, warn
 from pfp_jax._grid import Edges
 from pfp_jax._gridded import GridDensity, check_density
+from pfp_jax._progress import progress_bar
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.grid_solvers._constraints import Constraints, Scheme
 from pfp_jax.grid_solvers._normal_equations import solve_fourier, solve_jacobi
 
 _WEIGHT_FLOOR = 1e-5
 _WEIGHT_RATIO = 4
-_SOLVERS = {"fourier": (solve_fourier, 2000), "jacobi": (solve_jacobi, 100_000)}
+_SOLVERS = {"fourier": (solve_fourier, 5000), "jacobi": (solve_jacobi, 100_000)}
 
 
 def project(
@@ -34,6 +35,7 @@ def project(
     preconditioner: Literal["fourier", "jacobi"] = "fourier",
     tolerance: float = 1e-8,
     max_iterations: int | None = None,
+    progress: bool = True,
 ) -> GridDensity:
     """u = v − W Aᵀ (A W Aᵀ)⁻¹ A v: the nearest values to a histogram v that satisfy Au = 0.
 
@@ -73,7 +75,10 @@ def project(
 
     rhs = constraints.apply(v)
     # CG tracks its residual by a recurrence, so aim a little lower and then measure the true one.
-    multipliers, iterations = solver(constraints, weights, shift, rhs, 0.9 * tolerance, most)
+    with progress_bar("projection", None, "iterations", progress) as bar:
+        multipliers, iterations = solver(
+            constraints, weights, shift, rhs, 0.9 * tolerance, most, bar.update
+        )
     u = v - weights * constraints.apply_transpose(multipliers)
     residual = np.linalg.norm(constraints.apply(u) - shift * multipliers) / (
         np.linalg.norm(rhs) or 1

@@ -8,7 +8,8 @@ average with modes that outlast many periods.
 import functools
 import hashlib
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 import numpy as np
 import scipy.linalg
@@ -21,6 +22,7 @@ from pfp_jax.grid_solvers._elements import Elements, radau
 from pfp_jax.grid_solvers._factor import Multigrid, factorise
 from pfp_jax.grid_solvers._operator import Fields, Operator
 
+T = TypeVar("T")
 Stages = Float[np.ndarray, "stages cells"]
 Nodal = Float[np.ndarray, "nodes cells"]
 
@@ -120,8 +122,16 @@ class Period:
         ]
         names = [self._name(e) for e in range(len(elements))]
         distinct = {name: e for e, name in enumerate(names)}
-        built = dict(zip(distinct, in_threads(self._build, distinct.values()), strict=True))
+        built = dict(zip(distinct, self._each(self._build, distinct.values()), strict=True))
         self.parts = [built[name] for name in names]
+
+    def _each(self, work: Callable[[int], T], elements: Iterable[int]) -> list[T]:
+        """Threads pay only once the work on an element outweighs Python's own share of it."""
+        return (
+            in_threads(work, elements)
+            if self.operator.grid.cells > 4000
+            else list(map(work, elements))
+        )
 
     def _name(self, element: int) -> bytes:
         digest = hashlib.sha1(
@@ -148,7 +158,7 @@ class Period:
                 u[rows]
             )
 
-        return np.concatenate(in_threads(change, self.order(False)))
+        return np.concatenate(self._each(change, self.order(False)))
 
 
 class PeriodicSystem(Period):
@@ -207,7 +217,7 @@ class PeriodicSystem(Period):
             part, rows = self.parts[element], self.rows[element]
             result[rows] = part.apply(u[rows], transpose) - part.source(carried, transpose)
 
-        in_threads(fill, self.order(transpose))
+        self._each(fill, self.order(transpose))
         result += self._normalisation(u, transpose)
         return result
 
