@@ -76,10 +76,12 @@ class Grid:
     @property
     def axes(self) -> tuple[Float[np.ndarray, "_"], ...]:
         """The cell centres along each coordinate."""
-        return tuple(
-            low + (np.arange(n) + 0.5) * h
-            for (low, _), n, h in zip(self.bounds, self.shape, self.spacing, strict=True)
-        )
+        centres = []
+        for (low, _), n, h in zip(self.bounds, self.shape, self.spacing, strict=True):
+            x = low + (np.arange(n) + 0.5) * h
+            # A centre at zero is made exact, so that a drift singular there is seen to be.
+            centres.append(np.where(np.abs(x) < 1e-9 * h, 0.0, x))
+        return tuple(centres)
 
     @property
     def points(self) -> Float[np.ndarray, "*shape dim"]:

@@ -13,7 +13,7 @@ from tests.truths import TWO_PI, correlated
 
 @pytest.fixture(scope="module")
 def density():
-    return pfp.solve(correlated(), pfp.Grid([(-4.5, 4.5), (-4, 4)], (44, 40), 12))
+    return pfp.solve(correlated(), pfp.Grid([(-4.5, 4.5), (-4, 4)], (52, 48), 12))
 
 
 def test_grid():

@@ -92,11 +92,8 @@ def defaults() -> None:
 def seeds() -> None:
     """the error with no options, for further seeds"""
     for seed in (1, 2, 3):
-        print(
-            f"seed {seed}: "
-            f"{pfp.project(SDE, sample(100, seed), progress=False).relative_error(SDE.exact_density):.2%}",
-            flush=True,
-        )
+        projected = pfp.project(SDE, sample(100, seed), progress=False)
+        print(f"seed {seed}: {projected.relative_error(SDE.exact_density):.2%}", flush=True)
 
 
 if __name__ == "__main__":

@@ -244,7 +244,7 @@ def _tail_starts(times: CouplingTimes, end: float, lag: float) -> tuple[list[flo
                 f"The tail may not be exponential: its rate still changed at t={starts[k]:.3g}, "
                 f"not long before the pairs ran out. {_MORE_DATA}"
             )
-            late = survival[k] < times.survival(end) ** 0.55
+            late = survival[k] < times.survival(end) ** 0.4
             return chosen.tolist(), [message] if late else []
     raise ValueError(
         f"No exponential tail: the rate of decay keeps changing, from {rates[0]:.3g} at "

@@ -21,6 +21,10 @@ from pfp_jax.grid_solvers._space_time import (
 )
 
 _MOST_REFINEMENTS = 5
+_REMEDY = (
+    "Raise `max_iterations`. If it stalls, the grid is too coarse for the density: refine "
+    "`shape`, or lower `order`."
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,14 @@ def check_memory(grid: Grid, nodes: int) -> None:
     require_memory(bytes_needed(grid, nodes), what, "Use a smaller `shape` or fewer `layers`.")
 
 
+def _separated_wells(system: PeriodicSystem) -> str:
+    return (
+        f"The slowest mode lasts {system.amplification:.1g} periods or more, so the weights of "
+        f"separated wells are lost in rounding, or are not unique. Add noise, or put walls "
+        f"around one well."
+    )
+
+
 def converge(
     system: PeriodicSystem, rhs: Nodal, start: Nodal, effort: Effort, transpose: bool = False
 ) -> tuple[Nodal, float, int]:
@@ -61,15 +73,16 @@ def converge(
         while True:
             remainder = rhs - system.apply(u, transpose)
             residual = float(np.linalg.norm(remainder))
-            goal = max(effort.tolerance * size / system.amplification, system.rounding(u))
+            # The cap keeps an iterate that has run away from excusing its own residual.
+            floor = min(system.rounding(u), 1e-5 * size)
+            goal = max(effort.tolerance * size / system.amplification, floor)
             if residual <= goal:
                 return u, residual / size, iterations
             if iterations >= effort.max_iterations or not residual < 0.9 * previous:
+                remedy = _separated_wells(system) if system.amplification > 1e7 else _REMEDY
                 raise ConvergenceError(
                     f"The solve did not converge: residual {residual / size:.2g} after "
-                    f"{iterations} iterations, where {goal / size:.2g} was needed. Raise "
-                    f"`max_iterations`. If it stalls, the grid is too coarse for the density, or "
-                    f"the model has no unique periodic density: refine `shape`, or lower `order`."
+                    f"{iterations} iterations, where {goal / size:.2g} was needed. {remedy}"
                 )
             allowed = effort.max_iterations - iterations
             step, count = system.solve(remainder, goal / 2, allowed, transpose, bar.update)
@@ -152,11 +165,7 @@ def _assess(
             f"Raise `layers`. Forcing that jumps is followed exactly only outside jax.jit and vmap."
         )
     if parts["solver_error"] > 0.01:
-        warnings.append(
-            f"The slowest mode lasts about {system.amplification:.1g} periods, so the weights of "
-            f"separated wells are lost in rounding, or are not unique. Add noise, or solve in "
-            f"one well."
-        )
+        warnings.append(_separated_wells(system))
     estimate = {"error_estimate": sum(parts.values()) + mass_outside}
     return estimate | parts | {"mass_outside": mass_outside, "negative_mass": negative}, warnings
 

@@ -19,6 +19,7 @@ from pfp_jax.grid_solvers._factor import factorise
 
 Rows = Float[np.ndarray, "steps rows"]
 
+_MOST_ROWS_TO_FACTORISE_IN_3D = 2500
 _BAND_RATIO = 1.7
 """Frequencies within this ratio share a factorisation, which costs a few more iterations."""
 
@@ -42,27 +43,29 @@ def fourier_preconditioner(
     means, rates = 1 - theta + theta * turns, (turns - 1) * constraints.timeline.count
     sizes = np.maximum(np.abs(means * rates), 1e-9)
     bands = _bands(means, rates)
-    cells, dim = space.grid.cells, space.grid.dim
-    fill = space.order**2 * (
-        40 * cells ** (1 / 3) * 2 if dim == 3 else 4 * np.log2(cells) * (dim - 1) + 2
-    )
-    fix = "Use a smaller `shape`, or preconditioner='jacobi'."
-    require_memory(20 * fill * cells * len(bands), "Factorising on this `grid`", fix)
-    average = space.matrix([f.mean(axis=0, keepdims=True) for f in constraints.fields], 0)[
-        constraints.rows
-    ]
+    exact = space.grid.dim < 3 or len(constraints.rows) <= _MOST_ROWS_TO_FACTORISE_IN_3D
+    if space.grid.dim == 2:
+        fill = 4 * space.order**2 * np.log2(space.grid.cells) * space.grid.cells
+        fix = "Use a smaller `shape`, or order=2."
+        require_memory(20 * fill * len(bands), "Factorising on this `grid`", fix)
+
+    def gram(matrix: sparse.csr_array) -> sparse.csr_array:
+        """M W Mᴴ, or only its diagonal where the factors would cost too much."""
+        if exact:
+            return matrix @ sparse.diags_array(weights) @ matrix.conj().T
+        return sparse.diags_array(abs(matrix).power(2) @ weights, format="csr")
 
     # Average A W Aᵀ rather than A alone (Chan's circulant), which matters under strong forcing.
+    mean_fields = [field.mean(axis=0, keepdims=True) for field in constraints.fields]
+    average = space.matrix(mean_fields, 0)[constraints.rows]
     chosen = some_rows(np.arange(layers), 12)
-    deviations = [space.matrix(constraints.fields, k)[constraints.rows] - average for k in chosen]
-    scatter = sum(d @ sparse.diags_array(weights / len(chosen)) @ d.T for d in deviations)
+    deviations = (space.matrix(constraints.fields, k)[constraints.rows] - average for k in chosen)
+    scatter = sum(map(gram, deviations)) / len(chosen)
 
     def band_solver(band: slice) -> Callable[[np.ndarray], None]:
         k = (band.start + band.stop - 1) // 2
         symbol = means[k] * average - rates[k] * constraints.restriction
-        normal = (
-            symbol @ sparse.diags_array(weights) @ symbol.conj().T + abs(means[k]) ** 2 * scatter
-        )
+        normal = (gram(symbol) + abs(means[k]) ** 2 * scatter).astype(complex)
         # With no open edge the rows sum to zero, and only the small ridge keeps this invertible.
         factors = factorise(normal + sparse.diags_array(shift + 1e-13 * normal.diagonal().real))
 

@@ -19,7 +19,7 @@ from scipy.sparse import linalg
 
 from pfp_jax._devices import in_threads
 from pfp_jax.grid_solvers._elements import Elements, radau
-from pfp_jax.grid_solvers._factor import Multigrid, factorise
+from pfp_jax.grid_solvers._factor import Inverse, Multigrid, factorise
 from pfp_jax.grid_solvers._operator import Fields, Operator
 
 T = TypeVar("T")
@@ -173,10 +173,11 @@ class PeriodicSystem(Period):
         mean = (operator if grid.dim == 1 else self.cheap).matrix(averaged, 0)
         self._mass = (operator if grid.dim == 1 else self.cheap).weights
         self._magnitude = abs(mean)
-        ridge = 1e-13 * np.median(np.abs(mean.diagonal())) if exact else 0.1
-        self._mean = (factorise if exact else Multigrid)(
-            ridge * sparse.eye_array(grid.cells) - mean
-        )
+
+        def invert(ridge: float) -> Inverse:
+            return (factorise if exact else Multigrid)(ridge * sparse.eye_array(grid.cells) - mean)
+
+        self._mean = invert(1e-13 * np.median(np.abs(mean.diagonal())) if exact else 0.1)
         guess = np.ones(grid.cells)
         for _ in range(3 if exact else 10):
             guess = self._mean.solve(guess)
@@ -184,19 +185,30 @@ class PeriodicSystem(Period):
         self.guess = guess
         self.source = np.broadcast_to(guess, (len(self._quadrature), grid.cells))
 
+        slowest, lifetime = self._slowest_mode(transpose=False)
+        if lifetime > 1e3:  # wells that the average keeps apart may be stirred by the forcing
+            measure, after = (
+                self._slowest_mode(transpose=True)[0],
+                self._march(np.zeros(self.source.shape), slowest)[-1],
+            )
+            if (loss := abs(1 - (measure @ after) / (measure @ slowest))) > 1e-3:
+                self._mean, lifetime = invert(loss), 1 / loss
+        self.amplification = max(1.0, lifetime)
+        """Roughly the periods that the slowest mode lasts, and so error divided by residual."""
+
     def _slow_response(self, r: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The time-averaged equation's answer to a source without mass."""
         right, left = (self._mass, self.guess) if transpose else (self.guess, self._mass)
         z = self._mean.solve(r - (left @ r) * right, "T" if transpose else "N")
         return z - (left @ z) * right
 
-    @functools.cached_property
-    def amplification(self) -> float:
-        """Roughly the periods that the slowest mode lasts, and so error divided by residual."""
-        z = self.guess * np.random.default_rng(0).standard_normal(len(self.guess))
+    def _slowest_mode(self, transpose: bool) -> tuple[np.ndarray, float]:
+        """The time-averaged equation's, with the periods that it lasts, by inverse iteration."""
+        z = np.random.default_rng(0).standard_normal(len(self.guess))
+        z *= self._mass if transpose else self.guess
         for _ in range(4):
-            z = self._slow_response(z / (np.linalg.norm(z) or 1))
-        return max(1.0, float(np.linalg.norm(z)))
+            z = self._slow_response(z / (np.linalg.norm(z) or 1), transpose)
+        return z, float(np.linalg.norm(z))
 
     def rounding(self, u: Nodal) -> float:
         """The residual that rounding errors alone leave for a solution like u."""
@@ -221,16 +233,19 @@ class PeriodicSystem(Period):
         result += self._normalisation(u, transpose)
         return result
 
-    def precondition(self, r: Nodal, transpose: bool = False) -> Nodal:
-        constant = self._normalisation(r, transpose)
-        z = r - constant
-        carried = self._slow_response(
-            z.sum(axis=0) if transpose else self._quadrature @ z, transpose
-        )
+    def _march(self, z: Nodal, carried: np.ndarray, transpose: bool = False) -> Nodal:
+        """Overwrite sources with a rough solution, one element after another."""
         for element in self.order(transpose):
             part, rows = self.parts[element], self.rows[element]
             z[rows] = part.precondition(z[rows] + part.source(carried, transpose), transpose)
             carried = part.carry(z[rows], transpose)
+        return z
+
+    def precondition(self, r: Nodal, transpose: bool = False) -> Nodal:
+        constant = self._normalisation(r, transpose)
+        z = r - constant
+        mean = z.sum(axis=0) if transpose else self._quadrature @ z
+        z = self._march(z, self._slow_response(mean, transpose), transpose)
         z += constant
         return z
 

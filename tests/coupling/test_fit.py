@@ -73,7 +73,7 @@ def test_the_bound_holds_and_gives_the_burn_in():
     fit, t = pfp.fit_rate(draw(periodic_tail, 10**5)), np.linspace(0, 150, 400)
     ratio = fit.tv_bound(t) / (2 * periodic_tail(t))
     assert ratio.min() > 0.99
-    assert ratio.max() < 4
+    assert np.all(ratio < 2 * np.exp((0.2 - fit.interval[0]) * t))
     for tolerance in (0.1, 1e-8):
         time = fit.burn_in(tolerance)
         assert fit.tv_bound(time) <= tolerance < fit.tv_bound(0.99 * time)

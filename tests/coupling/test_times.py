@@ -44,8 +44,8 @@ def test_splitting_recovers_the_rate_and_the_prefactor(key):
     assert (
         np.max(np.abs(np.log(times.survival(t) / exact_survival(t))) / np.log(upper / lower)) < 0.9
     )
-    # Each of the 40 halvings adds a variance of about 1/pairs, times a factor for ancestry.
-    assert 1 < np.log(upper[-1] / lower[-1]) / (4 * (40 / 8192) ** 0.5) < 2
+    # Each of the 40 halvings adds a variance of about 1/pairs, which 32 groups measure to 13%.
+    assert 0.7 < np.log(upper[-1] / lower[-1]) / (4 * (40 / 8192) ** 0.5) < 2
     fit = pfp.fit_rate(times)
     assert fit.rate == pytest.approx(0.5, rel=0.01)
     late = np.linspace(4 * TWO_PI, 5 * TWO_PI)

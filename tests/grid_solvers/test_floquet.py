@@ -92,6 +92,12 @@ def test_reference_gaps(sde, grid, gap):
     assert pfp.floquet(sde, grid, modes=2).gap == pytest.approx(gap, rel=1e-4)
 
 
+def test_three_dimensions():
+    sde = pfp.models.linear(-np.diag([0.7, 1.0, 1.5]), 0.0, np.sqrt([0.7, 1.0, 1.5]), 1.0)
+    spectrum = pfp.floquet(sde, pfp.Grid([(-3.2, 3.2)] * 3, (22, 22, 22), 1), modes=2)
+    assert spectrum.gap == pytest.approx(0.7, rel=1e-3)
+
+
 def test_the_error_estimate_tracks_the_error():
     with pytest.warns(pfp.AccuracyWarning) as caught:
         spectrum = pfp.floquet(

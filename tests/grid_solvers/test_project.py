@@ -80,17 +80,18 @@ def test_weights_follow_the_mean_but_fall_at_a_limited_rate():
     np.testing.assert_allclose(variance_weights(values), [1, 1 / 2, 1 / 8, 1 / 32], rtol=1e-4)
 
 
-def test_three_dimensions(key):
+@pytest.mark.parametrize("cells", [12, 18], ids=["factorised", "diagonal"])
+def test_three_dimensions(key, cells):
     sde = pfp.models.linear(
         -np.eye(3),
         lambda t: jnp.array([jnp.sin(t), 0, 0]) / 2,
         [[1, 0, 0], [0.4, 1, 0], [0, 0.3, 1]],
     )
-    histogram = pfp.monte_carlo(sde, pfp.Grid([(-2, 2)] * 3, 14, 12), 10**6, key=key)
+    histogram = pfp.monte_carlo(sde, pfp.Grid([(-2, 2)] * 3, cells, 8), 10**6, key=key)
     projected = pfp.project(sde, histogram)
     assert (
         projected.relative_error(sde.exact_density)
-        < histogram.relative_error(sde.exact_density) * (1 - (10 / 14) ** 3) ** 0.5
+        < histogram.relative_error(sde.exact_density) * (1 - (1 - 4 / cells) ** 3) ** 0.5
     )
 
 
@@ -141,4 +142,4 @@ def test_failures(small, key):
         with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
             pfp.project(correlated(), small, **options)
     with pytest.raises(ValueError, match=r"not finite on the grid, at t=0, x=\(0, 0\)"):
-        pfp.fokker_planck_matrix(pfp.models.stuart_landau(), pfp.Grid([(-3.5, 3.5)] * 2, 7, 4))
+        pfp.fokker_planck_matrix(pfp.models.stuart_landau(), pfp.Grid([(-3.3, 3.3)] * 2, 47, 4))

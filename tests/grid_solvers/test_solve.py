@@ -23,9 +23,9 @@ def check(sde, grid, exact, limit, **options):
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
 @pytest.mark.parametrize("order", [2, 4, 6, 8])
 def test_order_in_space(order):
-    sizes = np.array([48, 64, 80]) * (3 if order == 2 else 1)
+    sizes = np.array([80, 100, 120]) * (3 if order == 2 else 1)
     solutions = [
-        pfp.solve(forced_ou(), pfp.Grid([(-5, 5)], n, 64), order=order, tolerance=1e-11)
+        pfp.solve(forced_ou(), pfp.Grid([(-6, 6)], n, 96), order=order, tolerance=1e-11)
         for n in sizes
     ]
     errors = [density.relative_error(forced_ou_density) for density in solutions]
@@ -163,8 +163,21 @@ def test_warnings_say_what_to_change():
         pfp.solve(truths.correlated(), pfp.Grid([(-5, 5)] * 2, (40, 16), 8))
     with pytest.warns(pfp.AccuracyWarning, match="no periodic density"):
         pfp.solve(pfp.PeriodicSDE(lambda t, x: 0 * x, 1.0, 1.0, 1), pfp.Grid([(-5, 5)], 40, 2))
-    with pytest.warns(pfp.AccuracyWarning, match="separated wells"):
+
+
+def test_wells_that_exchange_no_mass_are_never_weighed_in_silence():
+    with pytest.raises((pfp.AccuracyWarning, pfp.ConvergenceError), match="separated wells"):
         pfp.solve(pfp.models.double_well(0.01, noise=0.1), pfp.Grid([(-1.5, 1.5)], 400, 8))
+
+
+def test_wells_that_only_the_forcing_connects(key):
+    sde, grid = pfp.models.double_well(0.8, noise=0.12), pfp.Grid([(-1.7, 1.7)], 300, 64)
+    solved, sampled = pfp.solve(sde, grid), pfp.monte_carlo(sde, grid, 10**7, key=key)
+    assert solved.diagnostics["error_estimate"] < 1e-3
+    for t in (0.0, 4.0):
+        assert solved.expect(lambda x: x[0], t) == pytest.approx(
+            sampled.expect(lambda x: x[0], t), abs=0.01
+        )
 
 
 def test_failures():
