@@ -34,7 +34,7 @@ def prefactor(fit: RateFit, *, ax: Any = None) -> Figure:
     _checks.instance("fit", fit, RateFit, "the result of pfp.fit_rate")
     figure, ax = canvas(ax)
     period, (start, end) = fit.times.period, fit.window
-    t = np.linspace(start, min(end, start + 2 * period), 150)
+    t = np.linspace(start, min(end, start + period), 80)
     ax.plot(
         t % period, fit.times.survival(t) * np.exp(fit.rate * t), ".", markersize=4, label="sampled"
     )
