@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -35,8 +36,8 @@ def run_cpp(source: str, *arguments: object) -> list[float]:
 
 def in_own_process(function: Callable[..., T], *arguments: Any) -> T:
     """So that the peak memory and the compilation are the function's own."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def run_cases(*cases: Callable[[], None]) -> None:
