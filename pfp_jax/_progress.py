@@ -12,7 +12,7 @@ def progress_bar(label: str, total: float | None, unit: str, show: bool) -> tqdm
         desc=label,
         total=total,
         unit=f" {unit}",
-        unit_scale=True,
+        unit_scale=unit not in ("iterations", "periods"),
         disable=not show,
         delay=1.0,
         mininterval=0.2 if interactive else 5.0,
