@@ -1,7 +1,7 @@
 """Running any number of pairs as waves of batches, one batch for each stream."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -85,9 +85,15 @@ def run_waves(
     )
 
 
-def _run_together(batches: list[Batch], devices: list[Any], setup: Setup, *arguments: Any) -> None:
+def _run_together(
+    batches: list[Batch],
+    devices: list[Any],
+    setup: Setup,
+    horizon: int,
+    floor: float,
+    report: Callable[[float, float], None],
+) -> None:
     """Run every stream, returning here now and then so that Ctrl-C is heard."""
-    horizon, floor, report = arguments
     while any(batch.step < horizon and batch.survival > floor for batch in batches):
         on_streams(
             lambda s: batches[s].run(horizon, floor, report, seconds=2.0), devices, setup.dtype

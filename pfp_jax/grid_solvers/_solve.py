@@ -61,21 +61,19 @@ def solve(
     """
     operator, effort = prepare(sde, grid, order, tolerance, max_iterations, progress)
     settings = Record(method="direct", order=order, tolerance=effort.tolerance)
-    diagnostics = Record()
-    solution: Solution | None
-    masses: AnyArray
-    if not has_tracers(sde):
-        solution = solve_concrete(sde, operator, effort)
-        elements, masses = solution.system.elements, solution.masses
-    elif is_staged(sde):
-        solution, (elements, masses) = None, _solve_staged(sde, operator, effort)
+    traced = has_tracers(sde)
+    if traced and is_staged(sde):
+        diagnostics = Record()
+        elements, masses = _solve_staged(sde, operator, effort)
     else:
-        solution = known = solve_concrete(concrete(sde), operator, effort)
-        elements = known.system.elements
-        fields = _traced_fields(sde, operator, elements)
-        masses = differentiable(lambda _: known.masses, lambda _: known.system, effort, fields)
-    if solution is not None:
+        solution = solve_concrete(concrete(sde) if traced else sde, operator, effort)
         diagnostics = Record(**solution.diagnostics, warnings=warn(*solution.warnings))
+        elements, masses = solution.system.elements, solution.masses
+        if traced:
+            fields = _traced_fields(sde, operator, elements)
+            masses = differentiable(
+                lambda _: solution.masses, lambda _: solution.system, effort, fields
+            )
     return GridDensity(
         grid=grid,
         period=sde.period,
