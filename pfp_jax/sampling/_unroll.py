@@ -7,6 +7,7 @@ An operation that it does not know runs unchanged, so the numbers never depend o
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -21,8 +22,9 @@ from pfp_jax._precision import bind, interpret
 T = TypeVar("T")
 
 _LONGEST = 64  # longer arrays vectorise by themselves, and unrolling them only slows compilation
+_LARGEST_SPELLED_MATRIX = 16
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """
     abs add add_any and atan2 bitcast_convert_type ceil clamp convert_element_type copy cos cosh
     div eq erf exp expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul
@@ -45,6 +47,12 @@ def _reshape(x: np.ndarray, *, new_sizes: Any, dimensions: Any, **_: Any) -> np.
     return x.transpose(dimensions or range(x.ndim)).reshape(new_sizes)
 
 
+def _pad(x: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> np.ndarray:
+    with jax.ensure_compile_time_eval():
+        places = np.asarray(jax.lax.pad(np.arange(x.size).reshape(x.shape), -1, padding_config))
+    return _pack([x.flat[i] if i >= 0 else fill[()] for i in places.flat], places.shape)
+
+
 def _fold(join: Callable[[Any, Any], Any], x: np.ndarray, *, axes: Any, **_: Any) -> np.ndarray:
     x = np.moveaxis(x, axes, range(-len(axes), 0))
     shape = x.shape[: x.ndim - len(axes)]
@@ -62,6 +70,7 @@ _ON_SCALARS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "dot_general": _dot,
+    "pad": _pad,
     "reduce_and": functools.partial(_fold, operator.and_),
     "reduce_or": functools.partial(_fold, operator.or_),
     "reduce_sum": functools.partial(_fold, operator.add),
@@ -113,7 +122,39 @@ def _can_unroll(equation: JaxprEqn) -> bool:
             return False
         (contracted, _), (batch, _) = equation.params.get("dimension_numbers", (([0], 0), ([], 0)))
         return len(contracted) == 1 and not batch
-    return name in _ELEMENTWISE or name in _ON_SCALARS
+    return name in ELEMENTWISE or name in _ON_SCALARS
+
+
+@jax.custom_batching.custom_vmap
+def _product(matrix: Any, vector: list[Any]) -> list[Any]:
+    return list(jnp.matmul(matrix, jnp.stack(vector), precision="highest"))
+
+
+@_product.def_vmap
+def _product_for_all(size: int, batched: Any, matrix: Any, vector: list[Any]) -> tuple[Any, Any]:
+    """With the batch last, so that each entry stays one contiguous array."""
+    stacked = jnp.stack([jnp.broadcast_to(entry, size) for entry in vector])
+    stacked = jax.lax.optimization_barrier(stacked)  # or XLA spells the product out after all
+    rows = list(
+        jnp.einsum(
+            "nij,jn->in" if batched[0] else "ij,jn->in", matrix, stacked, precision="highest"
+        )
+    )
+    return rows, [True] * len(rows)
+
+
+def _dense_product(equation: JaxprEqn, *given: Any) -> np.ndarray | None:
+    """A large matrix times a vector. Spelled out, it would be computed anew for every output."""
+    shapes = [variable.aval.shape for variable in equation.invars]  # type: ignore[attr-defined]
+    contracted, batch = equation.params["dimension_numbers"]
+    if sorted(map(len, shapes)) != [1, 2] or batch[0] or len(contracted[0]) != 1:
+        return None
+    side = int(len(shapes[1]) == 2)
+    if math.prod(shapes[side]) <= _LARGEST_SPELLED_MATRIX or max(shapes[side]) > _LONGEST:
+        return None
+    matrix = jnp.moveaxis(_join(given[side]), contracted[side][0], 1)
+    rows = _product(matrix, list(_split(given[1 - side]).flat))
+    return _pack([row.astype(equation.outvars[0].aval.dtype) for row in rows], (len(rows),))  # type: ignore[attr-defined]
 
 
 def _apply(equation: JaxprEqn, *given: Any) -> Any:
@@ -121,9 +162,11 @@ def _apply(equation: JaxprEqn, *given: Any) -> Any:
     if name in ("jit", "custom_jvp_call"):
         inner = equation.params["jaxpr" if name == "jit" else "call_jaxpr"]
         return interpret(inner.jaxpr, inner.consts, given, _apply)
+    if name == "dot_general" and (product := _dense_product(equation, *given)) is not None:
+        return product
     if not _can_unroll(equation):
         return bind(equation, *map(_join, given))
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         return _each(functools.partial(bind, equation), *map(_split, given))
     return _ON_SCALARS[name](*map(_split, given), **equation.params)
 
