@@ -1,5 +1,6 @@
 """Counting states in the cells of a grid, and turning counts into a density."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,24 +32,31 @@ class Cells(eqx.Module):
     axes: tuple[Axis, ...] = eqx.field(static=True)
 
     def __init__(self, grid: Grid, axes: tuple[Axis, ...]) -> None:
-        if max(grid.shape) >= _SHIFT or grid.cells >= 2**31:
-            raise TooLargeError(f"`grid` of shape {grid.shape} is too large to index in memory.")
+        if max(grid.shape) >= _SHIFT:
+            raise TooLargeError(f"`grid` of shape {grid.shape} has too many cells along an axis.")
         self.low = np.array(grid.bounds)[:, 0]
         self.per_length = 1 / np.array(grid.spacing)
         self.shape, self.axes = grid.shape, axes
 
-    def __call__(self, columns: Sequence[AnyArray]) -> tuple[AnyArray, AnyArray]:
-        """Each state's flat cell index, and whether it is in the box at all (NaN is not)."""
-        xp = namespace(columns)
-        index, inside = np.uint32(0), True
-        for i, (x, size, axis) in enumerate(zip(columns, self.shape, self.axes, strict=True)):
+    def along_axes(self, columns: Sequence[AnyArray]) -> list[AnyArray]:
+        """Each state's cell number along each axis; outside the box it is the size or more."""
+        xp, numbers = namespace(columns), []
+        for i, (x, axis) in enumerate(zip(columns, self.axes, strict=True)):
             offset = x - self.low[i].astype(x.dtype)
             if isinstance(axis, Circle):
                 offset = Circle(0, axis.length).fold(offset)
             position = xp.floor(offset * self.per_length[i].astype(x.dtype)).astype(np.float32)
             # Adding 2²³ leaves a whole number in the low bits, several times faster than a
             # conversion. Negative, huge and NaN positions all come out above any size.
-            cell = (position + _SHIFT).view(np.uint32) - _SHIFT.view(np.uint32)
+            numbers.append((position + _SHIFT).view(np.uint32) - _SHIFT.view(np.uint32))
+        return numbers
+
+    def __call__(self, columns: Sequence[AnyArray]) -> tuple[AnyArray, AnyArray]:
+        """Each state's flat cell index, and whether it is in the box at all (NaN is not)."""
+        if math.prod(self.shape) >= 2**31:
+            raise TooLargeError(f"`grid` of shape {self.shape} is too large to index in memory.")
+        index, inside = np.uint32(0), True
+        for cell, size in zip(self.along_axes(columns), self.shape, strict=True):
             index, inside = index * np.uint32(size) + cell, inside & (cell < size)
         return index.astype(np.int32), inside
 

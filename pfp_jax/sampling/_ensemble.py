@@ -109,7 +109,7 @@ class Ensemble:
         idle_tag: Any = -1,
     ) -> None:
         self.sde, self.stepper, self.seed, self.recorder = sde, stepper, seed, recorder
-        self._idle_tag = np.asarray(idle_tag, np.int32)
+        self.idle_tag = np.asarray(idle_tag, np.int32)
         self._drawn = 0  # steps' worth of noise used so far; restarts never reuse any
 
     def start(self, states: Float[np.ndarray, "chains dim"], clock: Clock, dtype: Any) -> None:
@@ -152,7 +152,7 @@ class Ensemble:
     def _next_schedule(self, count: int, tags: Callable[..., np.ndarray] | None) -> Schedule:
         width = self.stepper.width(self.sde)
         schedule = self.clock.schedule(self.seed, self.step, self._drawn, count, width, self.dtype)
-        idle = np.broadcast_to(self._idle_tag, (CALL_STEPS, *self._idle_tag.shape))
+        idle = np.broadcast_to(self.idle_tag, (CALL_STEPS, *self.idle_tag.shape))
         chosen = idle if tags is None else tags(self.step + np.arange(CALL_STEPS)).astype(np.int32)
         self.step += count
         self._drawn += count

@@ -33,7 +33,7 @@ class Paths:
         return summary(f"{paths} paths in {dim} dimensions at {times} times", self.diagnostics)
 
 
-class _Frames(eqx.Module):
+class Frames(eqx.Module):
     """A recorder that keeps all states in the frame that its tag names."""
 
     count: int = eqx.field(static=True)
@@ -95,7 +95,7 @@ def sample_paths(
     fix = "Raise `save_every`, or ask for fewer `paths` or a shorter `duration`."
     require_memory(16 * frames * paths * sde.dim, f"Keeping {frames * paths:,} states", fix)
 
-    ensemble = Ensemble(sde, stepper, seed, _Frames(frames, sde.dim))
+    ensemble = Ensemble(sde, stepper, seed, Frames(frames, sde.dim))
     ensemble.start(
         np.resize(starts, (paths, sde.dim)), clock, _scales.precision(sde, cloud, clock.dt)
     )

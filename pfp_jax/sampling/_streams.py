@@ -1,7 +1,7 @@
 """Where sampling kernels run: one stream of work for each core, or for each accelerator."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -32,9 +32,26 @@ def stream_devices() -> list[Any]:
 
 
 @functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    """XLA's options come and go between releases, and an unknown one is an error."""
+    try:
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def cpu_tuning(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Arguments for `jit` that apply compiler options on the CPU, and nowhere else."""
+    if not on_cpu():
+        return {}
+    return {"compiler_options": dict(filter(lambda item: _is_known(*item), options.items()))}
+
+
+@functools.cache
 def compiled(kernel: Callable[..., T]) -> Callable[..., T]:
     """Jit a kernel that may overwrite all its arguments but the first."""
-    tuning: Any = {"compiler_options": _CPU_OPTIONS} if on_cpu() else {}
+    tuning = cpu_tuning(_CPU_OPTIONS)
     return eqx.filter_jit(kernel, donate="all-except-first", **tuning)
 
 

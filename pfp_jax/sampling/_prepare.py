@@ -1,0 +1,142 @@
+"""What every sampler of the periodic measure does first: choose a step, start chains, burn in."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pfp_jax import _checks
+from pfp_jax._coefficients import check_finite, check_periodic, coefficients, scattered_phases
+from pfp_jax._errors import ConvergenceError
+from pfp_jax._grid import Grid
+from pfp_jax._sde import PeriodicSDE
+from pfp_jax.sampling import _noise, _scales, _settling
+from pfp_jax.sampling._ensemble import Clock, Ensemble
+from pfp_jax.sampling._streams import on_cpu
+
+
+@dataclass(frozen=True)
+class Settled:
+    """An ensemble that has reached the periodic measure, and how it got there."""
+
+    ensemble: Ensemble
+    burn_in: _settling.BurnIn
+    advised_step: float
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        ensemble = self.ensemble
+        return {
+            "dt": ensemble.clock.dt,
+            "scheme": ensemble.stepper.name,
+            "increments": ensemble.stepper.increments,
+            "chains": ensemble.chains,
+            "burn_in": self.burn_in.time,
+            "precision": np.dtype(ensemble.dtype).name,
+        }
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        blown_up = int(np.sum(~np.isfinite(self.ensemble.states).all(axis=1)))
+        return {"blown_up": blown_up, "mixed": self.burn_in.mixed}
+
+    @property
+    def warnings(self) -> list[str]:
+        dt, found = self.ensemble.clock.dt, self.burn_in.warnings
+        if blown_up := self.diagnostics["blown_up"]:
+            found.append(
+                f"{blown_up} of {self.ensemble.chains} paths blew up (became infinite or NaN), and "
+                f"are missing from the result. Pass a smaller `dt` than {dt:.3g}, or check the "
+                f"model."
+            )
+        return found + _settling.long_step_warnings(dt, self.advised_step)
+
+
+def chain_count(chains: int | None, steps: int, streams: int, groups: int) -> int:
+    """Enough chains to fill the vector units, but few enough that burn-in stays a small share."""
+    if chains is None:
+        share = 2 ** round(math.log2(max(steps / streams / 2e5, 1)))
+        chains = streams * int(np.clip(share, 512, 2048 if on_cpu() else 65536))
+    unit = streams * groups
+    return -(-_checks.count("chains", chains) // unit) * unit
+
+
+def settle(
+    ensemble: Ensemble,
+    grid: Grid,
+    chains: int,
+    *,
+    x0: Any,
+    dt: float | None,
+    burn_in: float | None,
+    budget: float,
+    progress: bool,
+) -> Settled:
+    """Start chains at `x0` or all over the box, on a clock that suits the grid's layers."""
+    sde, stepper = ensemble.sde, ensemble.stepper
+    dt = None if dt is None else _checks.positive("dt", dt)
+    burn_in = None if burn_in is None else _checks.positive("burn_in", burn_in, or_zero=True)
+    rng = _noise.generator(ensemble.seed, 0)
+    low, high = np.array(grid.bounds).T
+    anywhere = rng.uniform(low, high, size=(chains, sde.dim))
+    starts = _box_starts(sde, anywhere) if x0 is None else _settling.as_starts("x0", x0, sde)
+    cloud = _settling.pilot(ensemble, np.resize(starts, anywhere.shape))
+    advised = _scales.accurate_step(sde, cloud, stepper.weak_order)
+    clock = _layered_clock(sde.period, grid.layers, dt or advised, odd=dt is None)
+    dtype = _scales.precision(sde, cloud, clock.dt, np.array(grid.spacing))
+    ensemble.start(_off_lattice(sde, ensemble.states, clock, stepper.increments, rng), clock, dtype)
+    scouts = None if x0 is None else _scouts(ensemble, anywhere)
+    budget = max(budget, _settling.LEAST_BURN_IN_BUDGET)
+    return Settled(
+        ensemble, _settling.burn_in(ensemble, burn_in, budget, progress, scouts), advised
+    )
+
+
+def _box_starts(sde: PeriodicSDE, points: np.ndarray) -> np.ndarray:
+    phases = scattered_phases(len(points))
+    fix = "Keep the `bounds` where the model is defined, or pass a start `x0`."
+    check_finite(
+        *coefficients(sde, phases, points), phases * sde.period, points, "on the grid", fix
+    )
+    check_periodic(sde, points)
+    return points
+
+
+def _layered_clock(period: float, layers: int, dt: float, odd: bool) -> Clock:
+    """A clock whose steps lie symmetrically about the time of each layer.
+
+    An odd number of steps a layer does so with a step boundary at t = 0, where forcing often jumps.
+    """
+    per_layer = _settling.steps_for(period / layers, dt) | odd
+    length = per_layer * layers
+    return Clock(period, length, origin=0.0 if per_layer % 2 else period / length / 2)
+
+
+def _off_lattice(
+    sde: PeriodicSDE, states: np.ndarray, clock: Clock, increments: str, rng: np.random.Generator
+) -> np.ndarray:
+    """Shift each start by a random part of a step.
+
+    Under a weak drift, discrete increments keep a chain on a lattice. If all chains shared one,
+    it would beat against the bins.
+    """
+    if increments == "gaussian":
+        return states
+    variance = np.einsum("nii->ni", coefficients(sde, 0.0, states)[1])
+    spacing = np.sqrt(variance * clock.dt) * (2 if increments == "two-point" else math.sqrt(3))
+    states = states + spacing * rng.uniform(-0.5, 0.5, states.shape)
+    columns = zip(sde.axes, states.T, strict=True)
+    return np.stack([x if axis is None else axis.fold(x) for axis, x in columns], axis=1)
+
+
+def _scouts(ensemble: Ensemble, anywhere: np.ndarray) -> Ensemble | None:
+    """Chains from all over the box, which reveal a well that those from `x0` never reach."""
+    seed = (*ensemble.seed, 1)
+    scouts = Ensemble(ensemble.sde, ensemble.stepper, seed, ensemble.recorder, ensemble.idle_tag)
+    try:
+        _settling.pilot(scouts, anywhere)
+    except ConvergenceError:  # the box lies mostly outside the basin, which is why x0 was given
+        return None
+    scouts.start(scouts.states, ensemble.clock, ensemble.dtype)
+    return scouts
