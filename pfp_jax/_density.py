@@ -43,6 +43,10 @@ class Density(abc.ABC):
     def marginal(self, axes: Any) -> "GridDensity":
         """The density of one coordinate, or of several in the order given."""
 
+    def _drawn(self, axes: tuple[int, ...], t: float | None) -> "GridDensity":
+        """The marginal behind a picture, which need only be right at `t` if that is given."""
+        return self.marginal(axes)
+
     def plot(self, t: float | None = None, **options: Any) -> "Figure":
         """A heat map; see `pfp.plot.heat_map`."""
         from pfp_jax.plot import heat_map  # late, as plot sits above the core and is slow to load

@@ -25,15 +25,18 @@ class _Sheet(NamedTuple):
     title: str
 
 
-def _view(density: Density, axes: Sequence[int] | None) -> tuple[GridDensity, list[str]]:
-    """The marginal of at most two coordinates, with their labels."""
+def _view(
+    density: Density, axes: Sequence[int] | None, t: float | None, still: bool = True
+) -> tuple[GridDensity, list[str]]:
+    """The marginal of at most two coordinates, with their labels; for a `still`, at `t` alone."""
     _checks.instance("density", density, Density)
     chosen = _checks.axis_list(
         "axes", range(min(density.dim, 2)) if axes is None else axes, density.dim
     )
     if len(chosen) > 2:
         raise ValueError(f"`axes` must name one or two coordinates to draw, but got {axes!r}.")
-    return density.marginal(chosen), [f"$x_{{{axis}}}$" for axis in chosen]
+    t = 0.0 if t is None and still and len(chosen) == 2 else t
+    return density._drawn(chosen, t), [f"$x_{{{axis}}}$" for axis in chosen]
 
 
 def _sheet(
@@ -82,7 +85,7 @@ def heat_map(
     One coordinate is drawn through the whole period, or as a curve if `t` is given.
     `style` goes to `pcolormesh`.
     """
-    view, labels = _view(density, axes)
+    view, labels = _view(density, axes, t)
     return _draw(view, labels, t, view.at, ax, "density", **style)[0]
 
 
@@ -97,7 +100,7 @@ def error_map(
 ) -> Figure:
     """`density − exact(t, x)`, drawn like `heat_map` with white at zero."""
     _checks.instance("density", density, GridDensity)
-    view, labels = _view(density, axes)
+    view, labels = _view(density, axes, t)
     kept = tuple(range(view.dim)) if axes is None else _checks.axis_list("axes", axes, density.dim)
 
     def error(time: float) -> np.ndarray:
@@ -117,7 +120,9 @@ def surface(
     **style: Any,
 ) -> Figure:
     """What `heat_map` shows, as a surface. An `ax` needs `projection="3d"`."""
-    view, labels = _view(density, axes)
+    _checks.instance("density", density, Density)
+    one = density.dim == 1 or (axes is not None and np.size(axes) == 1)
+    view, labels = _view(density, axes, None if one else t)
     sheet = _sheet(view, labels, t, view.at)
     figure, ax = canvas(ax, projection="3d")
     mesh = np.meshgrid(sheet.across, sheet.up, indexing="ij")
@@ -138,7 +143,7 @@ def animate(
     density: Density, frames: int = 40, *, axes: Sequence[int] | None = None, seconds: float = 4.0
 ) -> FuncAnimation:
     """One period on a fixed scale. Use `.save("u.gif")`, or `.to_jshtml()` in a notebook."""
-    view, labels = _view(density, axes)
+    view, labels = _view(density, axes, None, still=False)
     frames = _checks.count("frames", frames)
     whole = view._timeline.is_whole
     end = view.times[0] + view.period if whole else view.times[-1]

@@ -1,0 +1,117 @@
+"""A network's first and second derivatives, carried forward through its layers in one pass.
+
+The Fokker–Planck residual needs only the slopes along the m columns sₖ of σ, and one operator
+𝓛 = v·∇ − ½ Σₖ (sₖ·∇)². Both obey a chain rule of their own,
+
+    𝓛 g(h) = g′(h) 𝓛h − ½ g″(h) Σₖ (sₖ·∇h)²,
+
+so m + 2 arrays a layer suffice, where a Hessian takes about dim². The rule is applied to the
+traced code, and so serves any network.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, Float
+
+from pfp_jax._precision import bind, interpret
+from pfp_jax.sampling._unroll import ELEMENTWISE
+
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+class Jet(NamedTuple):
+    """An array h with its slopes sₖ·∇h and its rate 𝓛h."""
+
+    value: Float[Array, "*shape"]
+    slopes: Float[Array, "m *shape"]
+    rate: Float[Array, "*shape"]
+
+
+def _acts_entry_by_entry(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name in _CALLS:
+        return all(map(_acts_entry_by_entry, equation.params[_CALLS[name]].jaxpr.eqns))
+    return name in ELEMENTWISE
+
+
+def _through_activation(function: Callable[[Array], Array], h: Jet) -> Jet:
+    ones = jnp.ones_like(h.value)
+    (value, first), (_, second) = jax.jvp(
+        lambda at: jax.jvp(function, (at,), (ones,)), (h.value,), (ones,)
+    )
+    return Jet(value, first * h.slopes, first * h.rate - second * (h.slopes**2).sum(0) / 2)
+
+
+def _through_anything(function: Callable[..., list[Array]], jets: list[Jet]) -> list[Any]:
+    values, slopes, rates = zip(*jets, strict=True)
+    outputs = function(*values)
+    real = [i for i, output in enumerate(outputs) if jnp.issubdtype(output.dtype, jnp.floating)]
+
+    def first(at: tuple[Array, ...], along: tuple[Array, ...]) -> list[Array]:
+        return jax.jvp(lambda *x: [function(*x)[i] for i in real], at, along)[1]
+
+    def both(*along: Array) -> tuple[list[Array], list[Array]]:
+        return jax.jvp(lambda *at: first(at, along), values, along)
+
+    derivatives = zip(real, *jax.vmap(both)(*slopes), first(values, rates), strict=True)
+    for i, slope, curvature, rate in derivatives:
+        outputs[i] = Jet(outputs[i], slope, rate - curvature.sum(0) / 2)
+    return outputs
+
+
+def _apply(equation: JaxprEqn, *inputs: Any) -> Any:
+    active = [i for i, value in enumerate(inputs) if isinstance(value, Jet)]
+    if not active:
+        return bind(equation, *inputs)
+    several = equation.primitive.multiple_results
+
+    def function(*values: Array) -> list[Array]:
+        given = dict(enumerate(inputs)) | dict(zip(active, values, strict=True))
+        result = bind(equation, *given.values())
+        return list(result) if several else [result]
+
+    jets = [inputs[i] for i in active]
+    kinds: list[Any] = [variable.aval for variable in equation.outvars]
+    alike = [(a.shape, a.dtype) for a in kinds] == [(j.value.shape, j.value.dtype) for j in jets]
+    if len(jets) == 1 and alike and _acts_entry_by_entry(equation):
+        outputs = [_through_activation(lambda value: function(value)[0], jets[0])]
+    elif equation.primitive.name == "jit":
+        inner = equation.params["jaxpr"]
+        outputs = interpret(inner.jaxpr, inner.consts, inputs, _apply)
+    else:
+        outputs = _through_anything(function, jets)
+    return outputs if several else outputs[0]
+
+
+def forward(
+    function: Callable[[Float[Array, "n"]], Float[Array, ""]],
+    points: Float[Array, "batch n"],
+    velocity: Float[Array, "batch n"],
+    directions: Float[Array, "m batch n"],
+) -> Jet:
+    """A scalar function at each point, with its slopes along `directions` and its rate."""
+    closed = jax.make_jaxpr(jax.vmap(function))(points)
+    (result,) = interpret(closed.jaxpr, closed.consts, [Jet(points, directions, velocity)], _apply)
+    if isinstance(result, Jet):
+        return result
+    return Jet(result, jnp.zeros((len(directions), *result.shape)), jnp.zeros_like(result))
+
+
+def by_hessian(
+    function: Callable[[Float[Array, "n"]], Float[Array, ""]],
+    points: Float[Array, "batch n"],
+    velocity: Float[Array, "batch n"],
+    directions: Float[Array, "m batch n"],
+) -> Jet:
+    """What `forward` returns, the plain way."""
+
+    def at(point: Array, velocity: Array, directions: Array) -> Jet:
+        value, gradient = jax.value_and_grad(function)(point)
+        curvature = jnp.sum(directions @ jax.hessian(function)(point) * directions)
+        return Jet(value, directions @ gradient, velocity @ gradient - curvature / 2)
+
+    return jax.vmap(at, (0, 0, 1), Jet(0, 1, 0))(points, velocity, directions)  # type: ignore[arg-type]

@@ -1,0 +1,174 @@
+"""What a log-density network sees: scaled states, and features that respect each kind of axis.
+
+A *point* is (phase, z), where the phase is t/T and z = (x − centre)/scale. Points are made in
+float64, so that the network can work in float32 whatever the units.
+"""
+
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from pfp_jax._arrays import AnyArray, is_traced, namespace
+from pfp_jax._axes import Axis, Circle, Walls
+from pfp_jax._coefficients import coefficients, is_steady, scattered_phases, some_rows
+from pfp_jax._sde import PeriodicSDE
+from pfp_jax.neural import _fourier
+from pfp_jax.sampling._collocation import Snapshots
+
+PATH_HARMONICS = 8
+_CLOCK_HARMONICS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The map from a model's times and states to points."""
+
+    period: float
+    centre: Float[np.ndarray, "dim"]
+    scale: Float[np.ndarray, "dim"]
+    axes: tuple[Axis, ...]
+    boxed: bool = False
+    """Whether the density is confined to the cube of z from −1 to 1."""
+
+    def points(self, phase: AnyArray, x: Float[AnyArray, "... dim"]) -> Float[AnyArray, "... n"]:
+        xp = namespace(phase, x)
+        phase = xp.broadcast_to(phase, x.shape[:-1])[..., None]
+        return xp.concatenate([phase, (x - self.centre) / self.scale], axis=-1)
+
+    def states(self, points: Float[np.ndarray, "... n"]) -> Float[np.ndarray, "... dim"]:
+        return self.centre + self.scale * points[..., 1:]
+
+    @property
+    def ends(self) -> Float[np.ndarray, "2 dim"]:
+        """The least and the greatest z."""
+        if self.boxed:
+            return np.outer([-1.0, 1.0], np.ones(len(self.axes)))
+        ends = [(-np.inf, np.inf) if axis is None else (axis.low, axis.high) for axis in self.axes]
+        return (np.array(ends).T - self.centre) / self.scale
+
+    def contains(self, z: Float[AnyArray, "... dim"]) -> Bool[AnyArray, "..."]:
+        """A NaN counts as inside, so that it shows in the result."""
+        low, high = self.ends
+        slack = 1e-6 if is_traced(z) else 1e-12  # for rounding, at a point right on an end
+        return ~((z < low - slack) | (z > high + slack)).any(axis=-1)
+
+    def folded(self, x: Float[AnyArray, "... dim"]) -> Float[AnyArray, "... dim"]:
+        """The same states, with each angle between its ends."""
+        starts = self.centre + self.scale * self.ends[0]
+        columns = [
+            Circle(start, start + axis.length).fold(x[..., i])
+            if isinstance(axis, Circle)
+            else x[..., i]
+            for i, (axis, start) in enumerate(zip(self.axes, starts, strict=True))
+        ]
+        return namespace(x).stack(columns, axis=-1)
+
+
+def silent_walls(sde: PeriodicSDE, states: Float[np.ndarray, "n dim"]) -> list[tuple[int, int]]:
+    """The coordinate and side (0 low, 1 high) of each wall at which the noise dies out."""
+    states = some_rows(states, 64).astype(float)
+    phases, found = scattered_phases(len(states)), []
+    for index, axis in enumerate(sde.axes):
+        for side, wall in enumerate((axis.low, axis.high) if isinstance(axis, Walls) else ()):
+            if np.isfinite(wall):
+                both = np.stack([np.where(np.arange(sde.dim) == index, wall, states), states])
+                there, inside = coefficients(sde, phases, both)[1][..., index, index].mean(axis=1)
+                found += [(index, side)] * (not there > 1e-6 * inside)
+    return found
+
+
+def units_of(sde: PeriodicSDE, seen: Snapshots, silent: list[tuple[int, int]]) -> Units:
+    states = seen.states[:, :64].reshape(-1, sde.dim).astype(float)
+    centre, scale = states.mean(axis=0), states.std(axis=0)
+    if (flat := scale <= 1e-12 * np.abs(centre)).any():
+        raise ValueError(
+            f"Coordinate {flat.argmax()} of `sde` settles at one value, as no noise reaches it, so "
+            f"there is no density. Remove that coordinate from the model."
+        )
+    for index, axis in enumerate(sde.axes):
+        if isinstance(axis, Circle):  # so that z is an angle from −π to π
+            centre[index], scale[index] = axis.low + axis.length / 2, axis.length / (2 * np.pi)
+        elif isinstance(axis, Walls) and (index, 0) in silent:  # keeps the digits near the wall
+            centre[index] = axis.low
+    return Units(sde.period, centre, scale, sde.axes)
+
+
+class Inputs(eqx.Module):
+    """Harmonics of the phase, and features of z: standardised, and whitened about their mean path.
+
+    A feature is z itself on a line or between walls, and a cosine or sine on a circle. Where the
+    noise dies out at a wall, the density follows a power law, so the log distance is one too.
+    """
+
+    mean: Float[AnyArray, "features"]
+    spread: Float[AnyArray, "features"]
+    path: Float[AnyArray, "terms features"]
+    whitening: Float[AnyArray, "features features"]
+    walls: Float[AnyArray, "silent"]
+    lines: tuple[int, ...] = eqx.field(static=True)
+    circles: tuple[int, ...] = eqx.field(static=True)
+    silent: tuple[int, ...] = eqx.field(static=True)
+    harmonics: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return 2 * self.harmonics + 2 * len(self.mean)
+
+    def features(self, z: Float[AnyArray, "... dim"]) -> Float[AnyArray, "... features"]:
+        xp = namespace(z)
+
+        def pick(axes: tuple[int, ...]) -> AnyArray:
+            return (
+                z if axes == tuple(range(z.shape[-1])) else xp.stack([z[..., i] for i in axes], -1)
+            )
+
+        parts = [pick(self.lines)] if self.lines else []
+        if self.circles:
+            parts += [xp.cos(pick(self.circles)), xp.sin(pick(self.circles))]
+        if self.silent:
+            parts.append(xp.log(xp.abs(pick(self.silent) - self.walls) + 1e-12))
+        return xp.concatenate(parts, axis=-1)
+
+    def __call__(
+        self, point: Float[Array, "n"]
+    ) -> tuple[Float[Array, "size"], Float[Array, "lines"]]:
+        """The network's input, and how far each unbounded coordinate is from its mean path."""
+        features = self.features(point[1:])
+        offset = features - _fourier.series(self.path, point[0])
+        clock = _fourier.waves(point[0], self.harmonics)[1:]
+        parts = [clock * _damping(self.harmonics), (features - self.mean) / self.spread]
+        return jnp.concatenate([*parts, offset @ self.whitening]), offset[: len(self.lines)]
+
+
+def _damping(harmonics: int) -> np.ndarray:
+    """Higher harmonics enter more weakly, so that a new network varies slowly in time."""
+    return np.tile(1 / np.arange(1, harmonics + 1, dtype=np.float32), 2)
+
+
+def inputs_of(
+    sde: PeriodicSDE,
+    units: Units,
+    points: Float[np.ndarray, "times chains n"],
+    silent: list[tuple[int, int]],
+) -> Inputs:
+    circles = tuple(i for i, axis in enumerate(sde.axes) if isinstance(axis, Circle))
+    lines = tuple(i for i in range(sde.dim) if i not in circles)
+    walls = np.array([units.ends[side, index] for index, side in silent])
+    layout = (lines, circles, tuple(index for index, _ in silent))
+    none = np.zeros(0)
+    points = points[:, :256].astype(float)
+    features = Inputs(none, none, none, none, walls, *layout, 0).features(points[..., 1:])
+    phases, steady = points[:, 0, 0], is_steady(sde)
+    least = 0.05 * features.std(axis=1).mean(axis=0)
+    path = _fourier.fit(phases, features.mean(axis=1), 0 if steady else PATH_HARMONICS, least)
+    offsets = (features - _fourier.series(path, phases)[:, None]).reshape(-1, path.shape[1])
+    width = offsets.std(axis=0)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(offsets / width, rowvar=False)))
+    whitening = (axes / np.sqrt(np.maximum(variances, 1e-6))) @ axes.T / width[:, None]
+    arrays = features.mean(axis=(0, 1)), features.std(axis=(0, 1)), path, whitening, walls
+    inputs = Inputs(*arrays, *layout, 0 if steady else _CLOCK_HARMONICS)
+    return jax.tree.map(lambda array: array.astype(np.float32), inputs)

@@ -1,0 +1,135 @@
+"""The default method: a network for log u, trained on the residual and on samples of paths."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import PRNGKeyArray
+
+from pfp_jax._arrays import Record
+from pfp_jax._coefficients import is_steady
+from pfp_jax._errors import warn
+from pfp_jax.neural import _audit, _inputs, _networks, _objective
+from pfp_jax.neural._density import NeuralDensity
+from pfp_jax.neural._equation import typical_rate
+from pfp_jax.neural._loop import State, compiled, run_rounds
+from pfp_jax.neural._pool import Pool
+from pfp_jax.neural._proposal import fit_proposal
+from pfp_jax.neural._soap import scale_by_soap
+from pfp_jax.sampling import _noise
+from pfp_jax.sampling._collocation import Snapshots, decorrelated
+from pfp_jax.sampling._prepare import Settled
+
+ROUND = 100
+"""Steps between two looks at the held-out loss."""
+_LEARNING_RATE = 1e-2
+_WARM_UP = 100
+
+
+def default_size(dim: int) -> tuple[int, tuple[int, ...]]:
+    """Steps, and the widths of the hidden layers."""
+    return (4000 if dim == 1 else 12_000), (48 + 8 * dim, 64, 64)
+
+
+@functools.cache
+def _default_optimiser() -> optax.GradientTransformation:
+    """One object for all runs, so that they share compiled code; `_mix` is its schedule."""
+    return optax.chain(scale_by_soap(), optax.scale(-_LEARNING_RATE))
+
+
+def _mix(step: np.ndarray, steps: int, own_optimiser: bool) -> _objective.Mix:
+    """The samples shape the network first: a residual alone leads a new one astray."""
+    done = step / steps
+    pace = np.minimum((step + 1) / _WARM_UP, 1) * (1 - done)
+    arrays = np.minimum(done / 0.1, 1) ** 2, pace ** (not own_optimiser)
+    return _objective.Mix(*(array.astype(np.float32) for array in arrays))
+
+
+def train_log_density(
+    settled: Settled,
+    bounds: tuple[tuple[float, float], ...],
+    key: PRNGKeyArray,
+    *,
+    steps: int,
+    batch: int,
+    hidden: tuple[int, ...],
+    network: Any,
+    optimiser: optax.GradientTransformation | None,
+    progress: bool,
+) -> NeuralDensity:
+    sde, seed = settled.ensemble.sde, settled.ensemble.seed
+    rng, steady = _noise.generator(seed, 1), is_steady(sde)
+    frames = int(np.clip(steps * batch // 1024, 64, 2048))
+    seen, fresh = (
+        decorrelated(settled, count, rng, progress) for count in (frames, max(frames // 6, 64))
+    )
+    silent = _inputs.silent_walls(sde, seen.states[0])
+    units = _inputs.units_of(sde, seen, silent)
+
+    def points_of(snapshots: Snapshots) -> np.ndarray:
+        pairs = zip(*snapshots, strict=True)
+        return np.stack([units.points(phase, x).astype(np.float32) for phase, x in pairs])
+
+    samples = points_of(seen)
+    inputs = _inputs.inputs_of(sde, units, samples, silent)
+    if network is None:
+        built = _networks.RidgeNetwork(inputs.size, hidden, 4 + 2 * sde.dim, key)
+    else:
+        built = _networks.own_network(network, inputs.size, key)
+    model = _networks.LogDensity(
+        built, jnp.full(len(inputs.lines), -1, jnp.float32), jax.tree.map(jnp.asarray, inputs)
+    )
+    proposal = fit_proposal(units, samples, steady, rng)
+    pool = Pool(sde, units, proposal, samples, silent, rng)
+    held_out = Pool(sde, units, proposal, points_of(fresh)[:, :64], silent, rng).batches(
+        16, 256, rng
+    )
+    rate, chosen = typical_rate(held_out.equation), optimiser or _default_optimiser()
+
+    def advance(state: State, number: int) -> State:
+        batches = pool.batches(ROUND, batch, _noise.generator(seed, 2, number))
+        mix = _mix(number * ROUND + np.arange(ROUND), steps, optimiser is not None)
+        return compiled(_objective.descend_kernel)(chosen, state, batches, mix, rate)
+
+    outcome = run_rounds(
+        State(model, chosen.init(_objective.trained_part(model))),
+        advance,
+        lambda model: compiled(_objective.held_out_kernel)(model, held_out, rate),
+        "loss",
+        [ROUND] * (steps // ROUND),
+        progress,
+    )
+    mass = _audit.integrate(outcome.model, units, proposal, steady)
+    settings = {"method": "neural", "steps": steps, "batch": batch, "seed": seed}
+    density = NeuralDensity(
+        period=sde.period,
+        bounds=bounds,
+        history=outcome.history,
+        settings=Record(**settings, hidden=hidden if network is None else None, **settled.settings),
+        diagnostics=Record(),
+        _model=outcome.model,
+        _units=units,
+        _proposal=proposal,
+        _log_mass=mass.log_series,
+    )
+    moments, warnings = _audit.compare_moments(density, *fresh, rng)
+    residual = outcome.history["residual"][outcome.best]
+    if not residual <= _audit.POOR_RESIDUAL:
+        warnings.append(
+            f"On fresh paths the network misses the equation by {residual:.0%} of the size of its "
+            f"terms, so the density may be inaccurate. Raise `steps`, or use a larger network "
+            f"with a smooth activation."
+        )
+    warnings = settled.warnings + outcome.warnings + warnings + _audit.mass_warnings(mass)
+    diagnostics = Record(
+        residual=residual,
+        **moments,
+        normalisation_error=mass.error,
+        **settled.diagnostics,
+        warnings=warn(*warnings),
+    )
+    return dataclasses.replace(density, diagnostics=diagnostics)

@@ -1,0 +1,141 @@
+"""The built-in networks, and the wrappers that turn any network into a function of a point."""
+
+import itertools
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pfp_jax.neural._inputs import Inputs
+
+
+class RidgeNetwork(eqx.Module):
+    """A SiLU network whose output is one linear form, less the squares of several others.
+
+    A thin ridge of density is −(distance/width)² in the logarithm. With the square built in, the
+    layers need only learn the distance, which is far smoother. The forms read every layer: in many
+    dimensions much of log u is a sum of simple terms, which the first layer alone can give.
+    """
+
+    layers: list[Float[Array, "_ _"]]
+    """Each has its biases as the last row, so that the optimiser preconditions them too."""
+
+    def __init__(self, inputs: int, hidden: Sequence[int], squares: int, key: PRNGKeyArray) -> None:
+        sizes = [*itertools.pairwise([inputs, *hidden]), (sum(hidden) + inputs, 1 + squares)]
+        gains = [1.0, *[1.5] * (len(hidden) - 1), 0.1]
+        self.layers = [
+            jax.random.normal(part, (m + 1, n), jnp.float32) * (gain / m**0.5)
+            for (m, n), gain, part in zip(
+                sizes, gains, jax.random.split(key, len(sizes)), strict=True
+            )
+        ]
+
+    def __call__(self, inputs: Float[Array, "inputs"]) -> Float[Array, ""]:
+        *hidden, last = self.layers
+        h, row = inputs, len(inputs)
+        forms = inputs @ last[:row] + last[-1]
+        for layer in hidden:
+            h = jax.nn.silu(h @ layer[:-1] + layer[-1])
+            forms, row = forms + h @ last[row : row + len(h)], row + len(h)
+        return forms[0] - jnp.sum(forms[1:] ** 2)
+
+
+class SigmoidNetwork(eqx.Module):
+    """The paper's network: sigmoid layers and a linear output, from Glorot weights times `gain`."""
+
+    weights: list[Float[Array, "_ _"]]
+    biases: list[Float[Array, "_"]]
+
+    def __init__(self, inputs: int, hidden: Sequence[int], gain: float, key: PRNGKeyArray) -> None:
+        sizes = list(itertools.pairwise([inputs, *hidden, 1]))
+        glorot, keys = jax.nn.initializers.glorot_uniform(), jax.random.split(key, len(sizes))
+        gains = [gain] * len(hidden) + [1.0]
+        self.weights = [
+            g * glorot(part, size, jnp.float32)
+            for g, part, size in zip(gains, keys, sizes, strict=True)
+        ]
+        self.biases = [jnp.zeros(n, jnp.float32) for _, n in sizes]
+
+    def __call__(self, h: Float[Array, "inputs"]) -> Float[Array, ""]:
+        for weights, biases in zip(self.weights[:-1], self.biases, strict=False):
+            h = jax.nn.sigmoid(h @ weights + biases)
+        return (h @ self.weights[-1] + self.biases[-1])[0]
+
+
+class _Linen(eqx.Module):
+    variables: Any
+    module: Any = eqx.field(static=True)
+
+    def __call__(self, inputs: Array) -> Array:
+        return self.module.apply(self.variables, inputs)
+
+
+class _Nnx(eqx.Module):
+    state: Any
+    graph: Any = eqx.field(static=True)
+
+    def __call__(self, inputs: Array) -> Array:
+        return sys.modules["flax.nnx"].merge(self.graph, self.state)(inputs)
+
+
+def _is_flax(network: Any, api: str) -> bool:
+    """Flax is optional; whoever passes one of its modules has imported it."""
+    return f"flax.{api}" in sys.modules and isinstance(network, sys.modules[f"flax.{api}"].Module)
+
+
+def own_network(network: Any, inputs: int, key: PRNGKeyArray) -> Any:
+    """The user's network, or what their function builds, as a callable pytree."""
+    fix = (
+        f"It must map shape ({inputs},) to one number. Pass a function of that size and a key, as "
+        f'in lambda inputs, key: eqx.nn.MLP(inputs, "scalar", 64, 3, jax.nn.silu, key=key).'
+    )
+    example = jnp.zeros(inputs, jnp.float32)
+    try:
+        built = (
+            _is_flax(network, "linen")
+            or _is_flax(network, "nnx")
+            or isinstance(network, eqx.Module)
+        )
+        network = network if built else network(inputs, key)
+        if _is_flax(network, "linen"):
+            network = _Linen(network.init(key, example), network)
+        elif _is_flax(network, "nnx"):
+            network = _Nnx(*sys.modules["flax.nnx"].split(network)[::-1])
+        shape = eqx.filter_eval_shape(lambda built: built(example), network).shape
+    except Exception as error:
+        raise ValueError(f"`network` could not be built and called: {error}. {fix}") from error
+    if shape not in ((), (1,)) or not any(map(eqx.is_inexact_array, jax.tree.leaves(network))):
+        raise ValueError(f"`network` gives shape {shape}, or has no weights to train. {fix}")
+    return network
+
+
+class LogDensity(eqx.Module):
+    """log u up to a constant: the network, less a quadratic that keeps the mass from escaping."""
+
+    network: Any
+    log_precision: Float[Array, "lines"]
+    inputs: Inputs
+
+    def __call__(self, point: Float[Array, "n"]) -> Float[Array, ""]:
+        features, offset = jax.lax.stop_gradient(self.inputs)(point)
+        confinement = jnp.sum(jnp.exp(self.log_precision) * offset**2) / 2
+        return self.network(features).reshape(()).astype(point.dtype) - confinement
+
+
+class PlainDensity(eqx.Module):
+    """u itself, as the paper has it: `height` times the network of an affine map of the point."""
+
+    network: Any
+    shift: Float[Array, "n"]
+    stretch: Float[Array, "n"]
+    height: Float[Array, ""]
+
+    def relative(self, point: Float[Array, "n"]) -> Float[Array, ""]:
+        return self.network(self.shift + self.stretch * point).reshape(()).astype(point.dtype)
+
+    def __call__(self, point: Float[Array, "n"]) -> Float[Array, ""]:
+        return self.height * self.relative(point)

@@ -1,0 +1,91 @@
+"""The settings of the paper's neural method."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import optax
+
+from pfp_jax import _checks
+from pfp_jax.sampling._collocation import check_alpha
+
+
+def check_hidden(hidden: Any) -> tuple[int, ...]:
+    if not isinstance(hidden, tuple | list) or not hidden:
+        raise ValueError(
+            f"`hidden` must list the layers' widths, as in (64, 64), but got {hidden!r}."
+        )
+    return tuple(_checks.count("hidden", width) for width in hidden)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """Options for the paper's method. The defaults work; `Recipe.literal()` is the paper's text.
+
+    Attributes:
+        hidden: the widths of the sigmoid layers. The paper's 4-D network has 256 for each 128.
+        points: the size of each of the three point sets.
+        alpha: the share of training and reference points that lie on paths.
+        warm_up: epochs on the reference data alone, before the `epochs` of all three losses.
+        rates: Adam's learning rates for the residual, reference and periodicity losses.
+        decay: "cosine" lowers all three to zero. "paper" multiplies the last two by 0.9 every
+            40 epochs.
+        gain: a factor on the hidden layers' Glorot weights.
+        scaled: whether the network's input and output are scaled to the box and to the data.
+        derivatives: "hessian" for `jax.hessian`; "forward" gives the same numbers sooner.
+    """
+
+    hidden: tuple[int, ...] = (64, 128, 128, 128, 64, 16)
+    points: int = 10_000
+    alpha: float = 0.7
+    batch: int = 128
+    epochs: int = 200
+    warm_up: int = 40
+    rates: tuple[float, float, float] = (5e-4, 2e-3, 3e-5)
+    decay: Literal["cosine", "paper"] = "cosine"
+    gain: float = 4.0
+    scaled: bool = True
+    derivatives: Literal["hessian", "forward"] = "hessian"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.rates, tuple | list) or len(self.rates) != 3:
+            raise ValueError(f"`rates` must hold three learning rates, but got {self.rates!r}.")
+        checked = {
+            "hidden": check_hidden(self.hidden),
+            "alpha": check_alpha(self.alpha),
+            "rates": tuple(_checks.positive("rates", rate, or_zero=True) for rate in self.rates),
+            "warm_up": _checks.count("warm_up", self.warm_up, 0),
+            "gain": _checks.positive("gain", self.gain),
+        } | {
+            name: _checks.count(name, getattr(self, name)) for name in ("points", "batch", "epochs")
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        _checks.choice("decay", self.decay, ("cosine", "paper"))
+        _checks.choice("derivatives", self.derivatives, ("hessian", "forward"))
+
+    @classmethod
+    def literal(cls, **changes: Any) -> Self:
+        """The paper's rates and schedule, with plain Glorot weights. It collapses towards zero."""
+        paper = cls(warm_up=0, rates=(1e-3, 2e-3, 2e-3), decay="paper", gain=1.0, scaled=False)
+        return dataclasses.replace(paper, **changes)
+
+    @property
+    def _batches(self) -> int:
+        return max(self.points // self.batch, 1)
+
+    def _schedules(self) -> list[optax.Schedule]:
+        """Each counts its own optimiser's steps, of which the reference's include the warm-up."""
+        schedules = []
+        for index, rate in enumerate(self.rates):
+            if self.decay == "cosine":
+                schedule = optax.cosine_decay_schedule(rate, self.epochs * self._batches)
+            else:
+                schedule = optax.exponential_decay(
+                    rate, 40 * self._batches, 0.9 if index else 1.0, staircase=True
+                )
+            wait = self.warm_up * self._batches * (index == 1)
+            schedules.append(
+                optax.join_schedules([optax.constant_schedule(rate), schedule], [wait])
+            )
+        return schedules

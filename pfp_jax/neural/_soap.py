@@ -1,0 +1,83 @@
+"""SOAP (Vyas et al., 2024): Adam in the eigenbasis of each layer's gradient covariance.
+
+Residual losses are badly conditioned, and this takes far fewer steps on them than Adam does.
+Optax does not have it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+_MOMENTUM, _MEMORY = 0.95, 0.99
+_REFRESH = 20
+_WIDEST = 512  # the eigenvectors of a wider layer would cost more than they save
+
+
+class _Moments(NamedTuple):
+    first: Float[Array, "*shape"]
+    second: Float[Array, "*shape"]
+    """In the eigenbasis."""
+    covariances: tuple[Float[Array, "n n"], ...]
+    bases: tuple[Float[Array, "n n"], ...]
+    """One for the rows and one for the columns; none for an array that takes plain Adam steps."""
+
+
+class _State(NamedTuple):
+    count: Int[Array, ""]
+    moments: list[_Moments]
+
+
+def _start(weights: Array) -> _Moments:
+    sizes = weights.shape if weights.ndim == 2 and max(weights.shape) <= _WIDEST else ()
+    return _Moments(
+        jnp.zeros_like(weights),
+        jnp.zeros_like(weights),
+        tuple(jnp.zeros((n, n), weights.dtype) for n in sizes),
+        tuple(jnp.eye(n, dtype=weights.dtype) for n in sizes),
+    )
+
+
+def _step(gradient: Array, old: _Moments, count: Array) -> tuple[Array, _Moments]:
+    def into(a: Array) -> Array:
+        return old.bases[0].T @ a @ old.bases[1] if old.bases else a
+
+    first = optax.incremental_update(gradient, old.first, 1 - _MOMENTUM)
+    second = optax.incremental_update(into(gradient) ** 2, old.second, 1 - _MEMORY)
+    step = into(first) / (1 - _MOMENTUM**count) / (jnp.sqrt(second / (1 - _MEMORY**count)) + 1e-12)
+    if not old.bases:
+        return step, old._replace(first=first, second=second)
+    products = (gradient @ gradient.T, gradient.T @ gradient)
+    covariances = optax.incremental_update(products, old.covariances, 1 - _MEMORY)
+    return old.bases[0] @ step @ old.bases[1].T, _Moments(first, second, covariances, old.bases)
+
+
+def _refreshed(old: _Moments) -> _Moments:
+    """One step of orthogonal iteration, which keeps each eigenvector near its old column."""
+    bases = tuple(
+        jnp.linalg.qr(covariance @ basis + (1e-7 * jnp.trace(covariance) + 1e-30) * basis)[0]
+        for covariance, basis in zip(old.covariances, old.bases, strict=True)
+    )
+    return old._replace(bases=bases)
+
+
+def scale_by_soap() -> optax.GradientTransformation:
+    def init(parameters: Any) -> _State:
+        return _State(jnp.zeros((), jnp.int32), list(map(_start, jax.tree.leaves(parameters))))
+
+    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, _State]:
+        leaves, structure = jax.tree.flatten(gradients)
+        count = state.count + 1
+        pairs = [_step(*pair, count) for pair in zip(leaves, state.moments, strict=True)]
+        moments = lax.cond(
+            (count % _REFRESH == 0) | (count < _REFRESH),
+            lambda moments: list(map(_refreshed, moments)),
+            lambda moments: moments,
+            [moments for _, moments in pairs],
+        )
+        return structure.unflatten(step for step, _ in pairs), _State(count, moments)
+
+    return optax.GradientTransformation(init, update)  # type: ignore[arg-type]

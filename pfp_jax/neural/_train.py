@@ -1,0 +1,108 @@
+"""The entry point of the neural solvers."""
+
+from typing import Any, Literal
+
+import optax
+from jaxtyping import PRNGKeyArray
+
+from pfp_jax import _checks
+from pfp_jax._grid import as_bounds
+from pfp_jax._sde import PeriodicSDE
+from pfp_jax.neural import _log_density, _paper
+from pfp_jax.neural._density import NeuralDensity
+from pfp_jax.neural._recipe import Recipe, check_hidden
+from pfp_jax.sampling import _noise
+from pfp_jax.sampling._collocation import settled_chains
+
+
+def train(
+    sde: PeriodicSDE,
+    bounds: Any,
+    *,
+    key: PRNGKeyArray,
+    method: Literal["log-density", "paper"] | Recipe = "log-density",
+    steps: float | None = None,
+    batch: int | None = None,
+    hidden: tuple[int, ...] | None = None,
+    network: Any = None,
+    optimiser: optax.GradientTransformation | None = None,
+    reference: Any = None,
+    x0: Any = None,
+    dt: float | None = None,
+    burn_in: float | None = None,
+    progress: bool = True,
+) -> NeuralDensity:
+    """The periodic density as a neural network, with no mesh.
+
+    By default the network is φ = log u. It is periodic by construction, and is trained on the
+    Fokker–Planck residual and on samples of paths. It finds its own normalising constant, and is
+    checked against fresh paths.
+
+    Args:
+        bounds: one `(low, high)` for each coordinate. Paths start in this box, and marginals are
+            drawn over it. The paper's method is also confined to it.
+        method: "log-density"; or "paper" or a `pfp.Recipe` for the paper's three losses.
+        steps: optimiser steps, rounded up to hundreds. The default grows with the dimension.
+        batch: points in a step, rounded up to a multiple of 64. The default is 128.
+        hidden: the widths of the built-in network's layers.
+        network: your own instead, mapping a vector to one number with smooth activations: a Flax
+            Linen module, or a function `(inputs, key)` that builds an Equinox or Flax NNX module
+            for an input of size `inputs`.
+        optimiser: any optax optimiser, with its own schedule. The default is SOAP.
+        reference: for the paper's method, a result of `monte_carlo` or `monte_carlo_at`. By
+            default one is made from 10⁹ steps.
+        x0, dt, burn_in: for the paths, as in `monte_carlo`.
+
+    Returns:
+        A density whose diagnostics hold `moment_error` (the largest difference from the moments
+        of fresh paths, in standard deviations) and `moment_z` (in standard errors). The default
+        method adds `residual` (held out, relative to the equation's terms) and
+        `normalisation_error` (a relative standard error); the paper's adds its losses.
+    """
+    _checks.instance("sde", sde, PeriodicSDE)
+    bounds, key = as_bounds(bounds), _checks.random_key(key)
+    if len(bounds) != sde.dim:
+        raise ValueError(
+            f"`bounds` has {len(bounds)} pairs but the SDE has dim={sde.dim}. Give one (low, high) "
+            f"for each coordinate, and none for time."
+        )
+    if not isinstance(method, Recipe):
+        _checks.choice("method", method, ("log-density", "paper"))
+    options: dict[str, Any] = {"network": network, "progress": progress}
+    if method == "log-density":
+        _refuse("only serves the paper's method. Pass method='paper' too", reference=reference)
+        options |= _sizes(sde.dim, steps, batch, hidden, network)
+        if optimiser is not None and not isinstance(optimiser, optax.GradientTransformation):
+            raise TypeError(
+                f"`optimiser` must come from optax, as optax.adam(1e-3), but got {optimiser!r}."
+            )
+        options["optimiser"] = optimiser
+    else:
+        unused = {"steps": steps, "batch": batch, "hidden": hidden, "optimiser": optimiser}
+        _refuse("does not serve the paper's method. Pass method=pfp.Recipe(...) instead", **unused)
+        _paper.check_reference(sde, bounds, reference)
+        recipe = method if isinstance(method, Recipe) else Recipe()
+        options |= {"recipe": recipe, "reference": reference, "x0": x0}
+    seed = _noise.seed_of(key)
+    settled = settled_chains(sde, bounds, seed, x0=x0, dt=dt, burn_in=burn_in, progress=progress)
+    run: Any = _log_density.train_log_density if method == "log-density" else _paper.train_paper
+    return run(settled, bounds, key, **options)
+
+
+def _refuse(reason: str, **options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"`{name}` {reason}.")
+
+
+def _sizes(dim: int, steps: Any, batch: Any, hidden: Any, network: Any) -> dict[str, Any]:
+    if network is not None:
+        _refuse("sizes the built-in network. Leave it out when you pass `network`", hidden=hidden)
+    default_steps, default_hidden = _log_density.default_size(dim)
+    steps = default_steps if steps is None else _checks.count("steps", steps)
+    batch = 128 if batch is None else _checks.count("batch", batch)
+    return {
+        "steps": steps + -steps % _log_density.ROUND,
+        "batch": batch + -batch % 64,
+        "hidden": default_hidden if hidden is None else check_hidden(hidden),
+    }

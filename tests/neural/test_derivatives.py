@@ -1,0 +1,130 @@
+"""The forward pass, and the equation that it feeds."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import linen, nnx
+
+import pfp_jax as pfp
+from pfp_jax.neural._equation import equation_at
+from pfp_jax.neural._forward import by_hessian, forward
+from pfp_jax.neural._inputs import Units
+from pfp_jax.neural._networks import RidgeNetwork, own_network
+from pfp_jax.neural._soap import scale_by_soap
+from tests import truths
+
+
+class Gated(linen.Module):
+    @linen.compact
+    def __call__(self, x):
+        h = linen.LayerNorm()(linen.Dense(5)(x))
+        return linen.Dense(1)(linen.gelu(h) * linen.softplus(linen.Dense(5)(x)))
+
+
+def _awkward(x):
+    looped = jax.lax.fori_loop(0, 2, lambda _, h: jnp.sin(h), x)
+    return jnp.where(x[0] > 0, x[1] ** 3, x @ looped) + jax.nn.logsumexp(x[::-1] / (2 + x[0] ** 2))
+
+
+NETWORKS = {
+    "built in": lambda key: RidgeNetwork(3, (8, 8), 2, key),
+    "equinox": lambda key: own_network(eqx.nn.MLP(3, 1, 6, 2, jnp.tanh, key=key), 3, key),
+    "linen": lambda key: own_network(Gated(), 3, key),
+    "nnx": lambda key: own_network(
+        lambda n, k: nnx.Sequential(
+            nnx.Linear(n, 4, rngs=nnx.Rngs(k)), nnx.silu, nnx.Linear(4, 1, rngs=nnx.Rngs(1))
+        ),
+        3,
+        key,
+    ),
+    "awkward": lambda key: _awkward,
+}
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_one_pass_agrees_with_the_hessian(name, key):
+    network = NETWORKS[name](key)
+    rng = np.random.default_rng(0)
+    given = [rng.normal(size=shape).astype(np.float32) for shape in ((7, 3), (7, 3), (2, 7, 3))]
+    ours, plain = jax.jit(
+        lambda: [method(lambda x: network(x).sum(), *given) for method in (forward, by_hessian)]
+    )()
+    for found, expected in zip(ours, plain, strict=True):
+        assert np.abs(expected).max() > 0.01
+        np.testing.assert_allclose(found, expected, rtol=2e-3, atol=2e-5)
+
+
+def _residual(sde, log_density, normals=None):
+    units = Units(sde.period, np.full(sde.dim, 0.3), np.linspace(2, 3, sde.dim), sde.axes)
+    rng = np.random.default_rng(1)
+    points = units.points(rng.uniform(size=50), rng.uniform(0.5, 1.5, (50, sde.dim)))
+    points, velocity, directions, growth = equation_at(sde, units, points, normals)
+
+    def phi(point):
+        return log_density(point[0] * sde.period, units.centre + units.scale * point[1:])
+
+    jet = jax.jit(lambda: forward(phi, points, velocity, directions.swapaxes(0, 1)))()
+    return np.abs(jet.rate + growth - (jet.slopes**2).sum(axis=0) / 2).max() / sde.period
+
+
+def test_the_exact_density_has_no_residual():
+    sde = pfp.models.stuart_landau()
+    assert _residual(sde, lambda t, x: -((x @ x - 5 - jnp.sin(t)) ** 2)) < 1e-3
+    assert _residual(sde, lambda t, x: -((x @ x - 5 - jnp.sin(t + 0.1)) ** 2)) > 1
+
+
+@pytest.mark.parametrize(("interpretation", "power"), [("ito", 4.0), ("stratonovich", 3.5)])
+def test_the_residual_knows_the_interpretation(interpretation, power):
+    sde, _ = truths.multiplicative(interpretation)
+    assert _residual(sde, lambda t, x: -power * jnp.log1p(x[0] ** 2)) < 1e-4
+    assert _residual(sde, lambda t, x: (power - 7.5) * jnp.log1p(x[0] ** 2)) > 0.1
+
+
+def test_any_noise_matrix_with_the_drift_that_balances_it():
+    """f = ½(∇·Σ + Σ∇φ) has the density exp φ and no flux, whatever Σ is."""
+
+    def noise(t, x):
+        return jnp.array([[1 + x[1] ** 2, jnp.sin(x[0]), 0.3], [x[0] * x[1], 1.0, jnp.cos(t)]])
+
+    def phi(t, x):
+        return -(x[0] ** 4) - x[0] * x[1] - x[1] ** 2
+
+    def drift(t, x):
+        def covariance(x):
+            return noise(t, x) @ noise(t, x).T
+
+        spreading = jnp.einsum("ijj->i", jax.jacfwd(covariance)(x))
+        return (spreading + covariance(x) @ jax.grad(phi, 1)(t, x)) / 2
+
+    sde, normals = pfp.PeriodicSDE(drift, noise, truths.TWO_PI, 2), np.tile([0.0, 1.0], (50, 1))
+    for rows in (None, normals):
+        assert _residual(sde, phi, rows) < 2e-3
+        assert _residual(sde, lambda t, x: 1.2 * phi(t, x), rows) > 1
+
+
+def test_soap_beats_adam_on_a_badly_conditioned_problem():
+    rng = np.random.default_rng(0)
+    left, right = (
+        np.linalg.qr(rng.normal(size=(8, 8)))[0] * np.geomspace(1, 0.03, 8) for _ in range(2)
+    )
+    target = rng.normal(size=(8, 8))
+
+    def distance_after(scaling):
+        optimiser = optax.chain(
+            scaling, optax.scale_by_learning_rate(optax.linear_schedule(0.1, 0, 400))
+        )
+
+        def step(_, carry):
+            gradient = jax.grad(lambda w: jnp.sum((left.T @ (w - target) @ right) ** 2))(carry[0])
+            updates, state = optimiser.update(gradient, carry[1])
+            return carry[0] + updates, state
+
+        start = jnp.zeros((8, 8))
+        return np.linalg.norm(
+            jax.lax.fori_loop(0, 400, step, (start, optimiser.init(start)))[0] - target
+        )
+
+    assert distance_after(scale_by_soap()) < distance_after(optax.scale_by_adam()) / 10

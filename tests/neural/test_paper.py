@@ -1,0 +1,60 @@
+"""The paper's neural method."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import pfp_jax as pfp
+from pfp_jax.neural._alternating import LOSSES, alternating_adam
+from tests import truths
+
+
+def test_an_optimiser_out_of_turn_stays_as_it_was():
+    optimiser = alternating_adam(pfp.Recipe.literal())
+    state = optimiser.init(dict.fromkeys(LOSSES, jnp.zeros(2)))
+    plain = optax.adam(2e-3)
+    plain_state = plain.init(jnp.zeros(2))
+    for gradient in jnp.array([[1.0, -2.0], [0.3, 4.0], [-5.0, 0.1]]):
+        _, state = optimiser.update(
+            dict.fromkeys(LOSSES, 100 * gradient[::-1]), state, turn="residual"
+        )
+        updates, state = optimiser.update(dict.fromkeys(LOSSES, gradient), state, turn="reference")
+        expected, plain_state = plain.update(gradient, plain_state)
+        np.testing.assert_allclose(updates["reference"], expected, rtol=1e-5)
+        assert not updates["residual"].any()
+    assert not any(leaf.any() for leaf in jax.tree.leaves(state.inner_states["periodicity"]))
+
+
+def test_the_literal_schedule_is_the_papers():
+    recipe = pfp.Recipe.literal()
+    rates = [[rate(epoch * 78) for rate in recipe._schedules()] for epoch in (39, 40, 199)]
+    expected = [[1e-3, 2e-3 * 0.9**cuts, 2e-3 * 0.9**cuts] for cuts in (0, 1, 4)]
+    np.testing.assert_allclose(rates, expected, rtol=1e-5)
+
+
+def test_it_improves_on_its_reference_data(key):
+    sde, grid = truths.forced_ou(), pfp.Grid([(-3, 3)], 60, 40)
+    reference = pfp.monte_carlo(sde, grid, 10**6, key=key)
+    recipe = pfp.Recipe(
+        hidden=(24, 24), points=2048, epochs=150, warm_up=50, rates=(2e-3, 8e-3, 1e-4)
+    )
+    u = pfp.train(sde, grid.bounds, key=key, method=recipe, reference=reference)
+    error = u.on_grid(grid).relative_error(truths.forced_ou_density)
+    assert error < min(0.03, reference.relative_error(truths.forced_ou_density))
+    assert u.history["residual"][-1] < u.history["residual"][50] / 5
+    assert u.diagnostics["reference_loss"] == u.history["reference"][u.history["loss"].argmin()]
+    x = np.linspace(-3, 3, 200)[:, None]
+    gap = np.abs(u(0.0, x) - u(sde.period * (1 - 1e-9), x)).mean()
+    assert gap == pytest.approx(u.diagnostics["periodicity_loss"], rel=0.2)
+    assert u.expect(lambda x: x[0], 1.0) == pytest.approx(truths.forced_ou_mean(1.0), abs=0.03)
+    assert u(0.0, [3.1]) == 0
+
+
+@pytest.mark.parametrize(
+    "options", [{"alpha": 1.5}, {"rates": (1e-3,)}, {"decay": "x"}, {"epochs": 0}]
+)
+def test_a_bad_recipe_is_named(options):
+    with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
+        pfp.Recipe(**options)

@@ -1,0 +1,177 @@
+"""The default method, against closed forms. Models with the same shapes share compiled code."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+import pytest
+from scipy import integrate, special, stats
+
+import pfp_jax as pfp
+from pfp_jax.neural import _audit
+from tests import truths
+
+SMALL = {"steps": 1200, "hidden": (24, 24), "batch": 128, "progress": False}
+
+
+def relative_l2(density, exact, x, times=(0.0,)):
+    found, truth = (np.array([f(t, x) for t in times]) for f in (density, exact))
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+class TestALinearModelInThreeDimensions:
+    """Far from the origin, in nanometres and microseconds, with noise from two sources."""
+
+    NM, US, FAR = 1e-9, 1e-6, np.array([3e-6, 0, -1e-6])
+    MATRIX = np.array([[-1.0, 0.5, 0], [-0.4, -1.2, 1], [0, -1, -0.8]])
+    NOISE = np.array([[1.0, 0], [0.6, 0.7], [0, 0.9]])
+
+    @pytest.fixture(scope="class")
+    def plain(self):
+        return pfp.models.linear(
+            self.MATRIX, lambda t: jnp.sin(t) * jnp.array([2, 0, 1]), self.NOISE
+        )
+
+    @pytest.fixture(scope="class")
+    def u(self, plain):
+        def drift(t, x):
+            return plain.drift(t / self.US, (x - self.FAR) / self.NM) * (self.NM / self.US)
+
+        sde = pfp.PeriodicSDE(
+            drift, self.NOISE * self.NM / self.US**0.5, truths.TWO_PI * self.US, 3
+        )
+        return pfp.train(
+            sde, self.FAR[:, None] + np.array([-5, 5]) * self.NM, key=jax.random.key(0), **SMALL
+        )
+
+    def test_values_and_normalisation(self, u, plain):
+        for t in (0.4, 3.0, 5.5 - 2 * truths.TWO_PI):
+            y = np.random.default_rng(0).multivariate_normal(*plain.exact_moments(t), (10, 50))
+            x, exact = self.FAR + self.NM * y, plain.exact_density(t, y) / self.NM**3
+            assert np.mean(np.abs(u(t * self.US, x) / exact - 1)) < 0.02
+            assert np.mean(np.abs(u((t + 0.2) * self.US, x) / exact - 1)) > 0.1
+            np.testing.assert_allclose(u.log(t * self.US, x), np.log(u(t * self.US, x)))
+
+    def test_it_integrates_to_one_within_its_stated_error(self, u):
+        grid = pfp.Grid(self.FAR[:, None] + np.array([-6, 6]) * self.NM, 30, layers=3)
+        masses = u.on_grid(grid).values.sum(axis=(1, 2, 3)) * grid.cell_volume
+        assert np.abs(masses - 1).max() < 4 * u.diagnostics["normalisation_error"] < 0.01
+
+    def test_expectations_and_samples(self, u, plain, key):
+        mean, covariance = plain.exact_moments(1.0)
+        found = u.expect(lambda x: (x - self.FAR) / self.NM, self.US)
+        np.testing.assert_allclose(found, mean, atol=0.01)
+        y = (u.sample(self.US, 5000, key=key) - self.FAR) / self.NM - mean
+        squares = np.sum(y @ np.linalg.inv(covariance) * y, axis=1)
+        assert len(np.unique(squares)) == 5000
+        assert stats.kstest(squares, stats.chi2(3).cdf).pvalue > 0.01
+        assert stats.kstest(1.15 * squares, stats.chi2(3).cdf).pvalue < 1e-4
+
+    def test_marginals_slices_and_pictures(self, u, plain):
+        mean, covariance = plain.exact_moments(0.0)
+        marginal = u.marginal([2, 0], 40, layers=1)
+        y = (marginal.grid.points - self.FAR[[2, 0]]) / self.NM
+        exact = stats.multivariate_normal(mean[[2, 0]], covariance[np.ix_([2, 0], [2, 0])]).pdf(y)
+        assert np.linalg.norm(marginal.values[0] * self.NM**2 - exact) < 0.06 * np.linalg.norm(
+            exact
+        )
+        section = u.slice({1: self.NM / 2}, 9, layers=2)
+        x = np.insert(section.grid.points, 1, self.NM / 2, axis=-1)
+        np.testing.assert_allclose(section.values[1], u(u.period / 2, x), rtol=1e-4)
+        assert u.plot(self.US).axes[0].get_title() == "$t$ = 1e-06"
+        plt.close("all")
+        with pytest.raises(ValueError, match="`fixed`"):
+            u.slice({3: 0.0})
+
+    def test_the_check_notices_a_wrong_density(self, u, plain):
+        rng, phases = np.random.default_rng(0), np.arange(16) / 16
+        fresh = [
+            rng.multivariate_normal(*plain.exact_moments(p * truths.TWO_PI), 4096) for p in phases
+        ]
+        fresh = self.FAR + self.NM * np.array(fresh)
+        assert not _audit.compare_moments(u, phases, fresh, rng)[1]
+        units = dataclasses.replace(u._units, centre=u._units.centre + 0.08 * self.NM)
+        assert _audit.compare_moments(dataclasses.replace(u, _units=units), phases, fresh, rng)[1]
+
+
+def test_the_weights_of_separated_modes(key):
+    """The barrier is 6 kT, and the density on it 0.3% of the peak's."""
+
+    def potential(x):
+        return 5 * (x**2 - 1) ** 2 + 0.6 * x
+
+    sde = pfp.PeriodicSDE(lambda t, x: -jax.vmap(jax.grad(potential))(x), math.sqrt(2), 1.0, 1)
+    u = pfp.train(sde, [(-2, 2)], key=key, **SMALL)
+    exact = truths.normalised(lambda x: np.exp(-potential(x)), -3, 3)
+    right = integrate.quad(lambda x: exact(0, [x]), 0, 3)[0]
+    assert u.expect(lambda x: x[0] > 0, 0.0) == pytest.approx(right, abs=0.01)
+    assert abs(right - 0.5) > 0.2
+    score = jax.jit(jax.grad(lambda x: u.log(0.3, x)))(jnp.array([0.8]))
+    assert score[0] == pytest.approx(-jax.grad(potential)(0.8), rel=0.03)
+
+
+def test_a_circle_a_wall_and_noise_that_dies_at_a_wall(key):
+    """Three independent coordinates: von Mises, truncated exponential and gamma."""
+    sde = pfp.PeriodicSDE(
+        lambda t, x: jnp.array([-jnp.sin(x[0] - 3), -1.0, 1.25 - x[2]]),
+        lambda t, x: jnp.array([1.0, 1.0, jnp.sqrt(x[2])]),
+        1.0,
+        3,
+        axes={0: pfp.Circle(-math.pi, math.pi), 1: pfp.Walls(0, 1), 2: pfp.Walls(0, math.inf)},
+    )
+    u = pfp.train(sde, [(-math.pi, math.pi), (0, 1), (0, 5)], key=key, **SMALL)
+    laws = stats.vonmises(2, loc=3), stats.truncexpon(2, scale=0.5), stats.gamma(2.5, scale=0.5)
+    x = np.stack([law.rvs(2000, random_state=i) for i, law in enumerate(laws)], axis=1)
+    exact = np.prod([law.pdf(column) for law, column in zip(laws, x.T, strict=True)], axis=0)
+    assert np.mean(np.abs(u(0.0, x + np.array([4 * math.pi, 0, 0])) / exact - 1)) < 0.03
+    assert u(0.0, [0.0, 1.01, 1.0]) == 0 < u(0.0, [0.0, 1.0, 1.0])
+    expected = special.i1(2) / special.i0(2)
+    assert u.expect(lambda x: jnp.cos(x[0] - 3), 0.0) == pytest.approx(expected, abs=0.01)
+
+
+def test_your_own_network_and_optimiser_and_a_loss_that_turns_nan(key):
+    def network(inputs, key):
+        return eqx.nn.MLP(inputs, "scalar", 16, 2, jax.nn.silu, key=key)
+
+    def rate(step):
+        return jnp.where(step < 900, optax.cosine_decay_schedule(1e-2, 900)(step), jnp.nan)
+
+    options = {"network": network, "optimiser": optax.adam(rate), "steps": 1200, "batch": 128}
+    with pytest.warns(
+        pfp.AccuracyWarning, match="NaN by step 1000.*kept the network of step [89]00"
+    ):
+        u = pfp.train(truths.forced_ou(), [(-3, 3)], key=key, **options)
+    assert u.history["step"][-1] == 900
+    assert relative_l2(u, truths.forced_ou_density, np.linspace(-3, 3)[:, None], (0, 2, 4)) < 0.04
+
+
+def test_too_little_training_warns(key):
+    sde = pfp.PeriodicSDE(lambda t, x: 25 * x - 25 * x**3 + 9 * jnp.sin(9 * x), 4.0, 1.0, 1)
+    with pytest.warns(pfp.AccuracyWarning) as caught:
+        pfp.train(sde, [(-2, 2)], key=key, **SMALL | {"steps": 1})
+    assert any("misses the equation" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": [(-3, 3)] * 2}, "`bounds` has 2 pairs"),
+        ({"method": "pinn"}, "`method` must be one of"),
+        ({"steps": 0}, "`steps`"),
+        ({"hidden": 64}, "`hidden` must list"),
+        ({"optimiser": optax.adam}, "`optimiser` must come from optax"),
+        ({"network": lambda n, key: eqx.nn.Linear(n, 2, key=key)}, r"`network` gives shape \(2,\)"),
+        ({"network": lambda n, key: eqx.nn.Linear(99, 1, key=key)}, r"must map shape \(\d+,\)"),
+        ({"reference": 1}, "`reference` only serves"),
+        ({"method": "paper", "steps": 5}, "`steps` does not serve"),
+        ({"method": "paper", "reference": np.ones(3)}, "`reference` must come from"),
+    ],
+)
+def test_bad_input_is_named(options, message, key):
+    with pytest.raises((ValueError, TypeError), match=message):
+        pfp.train(truths.forced_ou(), **{"bounds": [(-3, 3)], "key": key} | options)
