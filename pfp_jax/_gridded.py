@@ -131,6 +131,27 @@ class GridDensity(GridFunction, Density):
     _exposure: Float[np.ndarray, "groups layers"] | None = None
     """Each group's number of samples, in or out of the box, times the cell volume."""
 
+    @classmethod
+    def from_values(cls, grid: Grid, values: Any, period: float) -> "GridDensity":
+        """Your own estimate at the layers and cell centres, to `project` or to draw."""
+        _checks.instance("grid", grid, Grid)
+        values, shape = np.array(values, dtype=float), (grid.layers, *grid.shape)
+        if values.shape != shape or not np.isfinite(values).all():
+            raise ValueError(
+                f"`values` must be finite and of shape {shape}, with the layers first, but have "
+                f"shape {values.shape} and {np.sum(~np.isfinite(values))} entries that are not."
+            )
+        return cls(
+            grid=grid,
+            period=_checks.positive("period", period),
+            settings=Record(method="given values"),
+            diagnostics=Record(),
+            _nodal=values,
+            _timeline=Layers(grid.layers, points=2),
+            _edges=edges_of(grid, (None,) * grid.dim),
+            _points=2,
+        )
+
     def _axis_weights(self, axis: int) -> np.ndarray:
         relative = np.ones(self.grid.shape[axis]) if self._weights is None else self._weights[axis]
         return relative * self.grid.spacing[axis]

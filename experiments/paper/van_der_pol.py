@@ -1,0 +1,63 @@
+"""§6.2: the forced Van der Pol oscillator."""
+
+import numpy as np
+from common import EULER, Run, losses, main, panels, study_rate
+
+import pfp_jax as pfp
+
+SDE, BOUNDS, TIMES = pfp.models.van_der_pol(), [(-6, 6), (-6, 6)], (1.25, 1.875, 2.5, 6.875, 8.75)
+
+
+def densities(run: Run) -> None:
+    """Monte Carlo and both networks, against the direct solver"""
+    cells = run.pick(16, 128, 256)
+    grid = pfp.Grid(BOUNDS, cells, layers=cells)
+    sampled = pfp.monte_carlo(SDE, grid, run.pick(1e6, 2e8, 1e9), key=run.key("paths"), **EULER)
+    small = run.pick({"hidden": (8,), "points": 256}, {}, {})
+    recipe = pfp.Recipe(
+        epochs=run.pick(1, 25, 200), warm_up=run.pick(1, 40, 40), derivatives="forward", **small
+    )
+    found = {
+        "Monte Carlo": sampled,
+        "paper's network": pfp.train(
+            SDE, BOUNDS, key=run.key("paper"), method=recipe, reference=sampled
+        ),
+    }
+    run.note("losses", losses(found["paper's network"]), found["paper's network"].history)
+    if run.size != "tiny":
+        found["our network"] = pfp.train(
+            SDE, BOUNDS, key=run.key("ours"), steps=run.pick(0, 2000, None)
+        )
+        truth = pfp.solve(
+            SDE, pfp.Grid([(-3.7, 3.7), (-6.8, 6.8)], run.pick(0, (56, 180), (84, 270)), 32)
+        )
+        run.note("error estimate of the direct solver", truth.diagnostics["error_estimate"], truth)
+        times = grid.layers // 16 * np.arange(16) * SDE.period / grid.layers
+        exact = np.stack([truth(t, grid.points) for t in times])
+        for name, density in found.items():
+            gap = np.stack([density(t, grid.points) for t in times]) - exact
+            run.note(
+                f"relative L2 error, {name}", np.linalg.norm(gap) / np.linalg.norm(exact), density
+            )
+
+    shown = pfp.Grid(BOUNDS, cells, layers=16)  # the five times are sixteenths of the period
+    maps, map_axes = panels(len(found), 5, size=(2.7, 2.7))
+    surfaces, surface_axes = panels(len(found), 5, size=(2.7, 2.5), subplot_kw={"projection": "3d"})
+    for row, (name, density) in enumerate(found.items()):
+        density = density if density is sampled else density.on_grid(shown)
+        for column, t in enumerate(TIMES):
+            pfp.plot.heat_map(density, t, ax=map_axes[row, column])
+            pfp.plot.surface(density, t, ax=surface_axes[row, column])
+            map_axes[row, column].set(title=f"{name}\n$t$ = {t}", xlim=(-3, 3))
+            surface_axes[row, column].set(title=f"{name}, $t$ = {t}", zlabel="")
+    run.save(maps, "heat_maps")
+    run.save(surfaces, "surfaces")
+
+
+def rate(run: Run) -> None:
+    """the rate, with reflection coupling"""
+    study_rate(run, SDE, ([-2.0, 0.0], [2.0, 0.0]), "reflection", periods=6)
+
+
+if __name__ == "__main__":
+    main("van_der_pol", densities, rate)
