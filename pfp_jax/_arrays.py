@@ -32,14 +32,20 @@ def read_only(array: AnyArray) -> AnyArray:
     return array
 
 
+def _plain(value: Any) -> Any:
+    """In Python's own types, with tuples for lists, so that a file gives back an equal record."""
+    if isinstance(value, Mapping):
+        return {name: _plain(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return tuple(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
 class Record(Mapping[str, Any]):
     """The read-only mapping in which results keep their settings and diagnostics."""
 
     def __init__(self, **entries: Any) -> None:
-        self._entries = {
-            name: value.item() if isinstance(value, np.generic) else value
-            for name, value in entries.items()
-        }
+        self._entries = _plain(entries)
 
     def __getitem__(self, name: str) -> Any:
         return self._entries[name]

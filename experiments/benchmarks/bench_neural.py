@@ -69,7 +69,7 @@ def stuart_landau() -> None:
     sde, grid = pfp.models.stuart_landau(), pfp.Grid([(-3, 3)] * 2, 100)
     x = grid.points.reshape(-1, 2)
     truth = [(t, x, sde.exact_density(t, x)) for t in np.arange(16) * sde.period / 16]
-    recipe = pfp.Recipe(epochs=40, derivatives="forward")
+    recipe = pfp.Recipe(epochs=25, derivatives="forward")
     report(sde, grid.bounds, lambda u: relative_l2(u, truth), recipe)
 
 
@@ -78,7 +78,7 @@ def van_der_pol() -> None:
     sde = pfp.models.van_der_pol()
     solved = pfp.solve(sde, pfp.Grid([(-3.7, 3.7), (-6.8, 6.8)], (84, 270), 32), progress=False)
     truth = [(t, solved.grid.points.reshape(-1, 2), solved.at(t).ravel()) for t in solved.times]
-    recipe = pfp.Recipe(epochs=40, derivatives="forward")
+    recipe = pfp.Recipe(epochs=25, derivatives="forward")
     report(sde, [(-6, 6)] * 2, lambda u: relative_l2(u, truth), recipe)
 
 
@@ -88,7 +88,7 @@ def decoupled() -> None:
     factor = pfp.solve(one, pfp.Grid([(-4, 4), (-5, 5)], 96, 16), progress=False)
     truth, recipe = (
         product_truth([factor] * 2, np.eye(4)),
-        pfp.Recipe(epochs=40, derivatives="forward"),
+        pfp.Recipe(epochs=25, derivatives="forward"),
     )
     report(
         pfp.models.coupled_oscillators(0), [(-3, 3)] * 4, lambda u: mean_relative(u, truth), recipe
@@ -165,10 +165,12 @@ def derivatives() -> None:
     shapes = (128, 11), (128, 11), (10, 128, 11)
     arrays = [jax.random.normal(*pair) for pair in zip(keys[1:], shapes, strict=True)]
 
-    @eqx.filter_value_and_grad
     def loss(network: Any, method: Any, *arrays: jax.Array) -> jax.Array:
         jet = method(network, *arrays)
         return jnp.mean((jet.rate - jnp.sum(jet.slopes**2, axis=0) / 2) ** 2)
+
+    def gradient(*given: Any) -> Any:
+        return eqx.filter_value_and_grad(loss)(*given)
 
     def seconds(kernel: Any, method: Any) -> float:
         times = [
@@ -177,8 +179,10 @@ def derivatives() -> None:
         ]
         return float(np.median(times[1:]))
 
-    ours = seconds(_loop.compiled(loss), _forward.forward)
-    plain = min(seconds(jit(loss), _forward.by_hessian) for jit in (_loop.compiled, eqx.filter_jit))
+    ours = seconds(_loop.compiled(gradient), _forward.forward)
+    plain = min(
+        seconds(jit(gradient), _forward.by_hessian) for jit in (_loop.compiled, eqx.filter_jit)
+    )
     print(f"one pass {1e3 * ours:.0f} ms, jax.hessian {1e3 * plain:.0f} ms: {plain / ours:.1f}×")
 
 

@@ -35,8 +35,8 @@ def solve_both_ways(run: Run, sde: pfp.PeriodicSDE) -> tuple[dict[str, Any], pfp
     recipe = pfp.Recipe(
         hidden=hidden,
         points=count,
-        epochs=run.pick(1, 15, 20),
-        warm_up=run.pick(1, 40, 40),
+        epochs=run.pick(1, 5, 15),
+        warm_up=run.pick(1, 20, 30),
         derivatives="forward",
     )
     paper = pfp.train(sde, BOUNDS, key=run.key("paper"), method=recipe, reference=counted[:count])

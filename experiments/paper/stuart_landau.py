@@ -32,7 +32,7 @@ def papers_methods(run: Run) -> None:
     projected = pfp.project(SDE, sampled, order=2, weighted=False, penalty=1)
     small = run.pick({"hidden": (8,), "points": 256}, {"derivatives": "forward"}, {})
     recipes = {
-        "preset": pfp.Recipe(epochs=run.pick(1, 25, 200), warm_up=run.pick(1, 40, 40), **small)
+        "preset": pfp.Recipe(epochs=run.pick(1, 10, 60), warm_up=run.pick(1, 30, 30), **small)
     }
     if run.size == "paper":
         recipes["literal"] = pfp.Recipe.literal(derivatives="forward")

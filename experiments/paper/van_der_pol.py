@@ -15,7 +15,7 @@ def densities(run: Run) -> None:
     sampled = pfp.monte_carlo(SDE, grid, run.pick(1e6, 2e8, 1e9), key=run.key("paths"), **EULER)
     small = run.pick({"hidden": (8,), "points": 256}, {}, {})
     recipe = pfp.Recipe(
-        epochs=run.pick(1, 25, 200), warm_up=run.pick(1, 40, 40), derivatives="forward", **small
+        epochs=run.pick(1, 10, 60), warm_up=run.pick(1, 30, 30), derivatives="forward", **small
     )
     found = {
         "Monte Carlo": sampled,

@@ -1,38 +1,44 @@
-"""The `pfp` command."""
+"""The `pfp` command. Only a command that runs loads JAX, so help is quick."""
 
+import signal
 import sys
-from pathlib import Path
-from typing import Annotated
+import warnings
+from typing import Any
 
 import typer
 
-from pfp_jax import ConvergenceError
-
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-
-
-@app.callback()
-def _commands() -> None:
-    """Time-periodic densities of periodically forced SDEs."""
+from pfp_jax._errors import ConvergenceError
+from pfp_jax.cli._commands import app
+from pfp_jax.cli._options import join_numbers
 
 
-@app.command()
-def demo(
-    out: Annotated[Path, typer.Option(help="Where to write the figure.")] = Path(
-        "results/demo.png"
-    ),
-    steps: Annotated[float, typer.Option(help="Monte Carlo steps.")] = 1e9,
-    cells: Annotated[int, typer.Option(help="Cells along x, y and t; an even number.")] = 100,
-    seed: Annotated[int, typer.Option(help="Seed of the random numbers.")] = 0,
-) -> None:
-    """Sample and project the Stuart–Landau oscillator, and compare with its exact density."""
-    from pfp_jax.cli._demo import run_demo  # loads Matplotlib, which help does not need
+def _stop(number: int, frame: Any) -> None:
+    print(
+        f"pfp: stopped by {signal.Signals(number).name}. The same command resumes from any checkpoint.",
+        file=sys.stderr,
+    )
+    sys.exit(128 + number)
 
-    run_demo(out, steps, cells, seed)
+
+def run(arguments: list[str]) -> int:
+    """The exit status: 1 for a mistake or a failure, and 2 for a command line that does not parse."""
+    try:
+        command = typer.main.get_command(app)
+        return (
+            command.main(join_numbers(arguments) or ["--help"], "pfp", standalone_mode=False) or 0
+        )
+    except (ValueError, TypeError, OSError, MemoryError, ConvergenceError) as error:
+        message, status = str(error), 1
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # Typer does not export its usage errors
+            raise
+        message, status = f"{error.format_message()} See --help.", 2
+    print("pfp:", *message.split(), file=sys.stderr)
+    return status
 
 
 def main() -> None:
-    try:
-        app()
-    except (ValueError, OSError, ConvergenceError) as error:
-        sys.exit(f"pfp: {error}")
+    warnings.formatwarning = lambda message, *_, **__: f"pfp: warning: {message}\n"
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    sys.exit(run(sys.argv[1:]))

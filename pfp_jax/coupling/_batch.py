@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +12,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
+from pfp_jax._arrays import AnyArray
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.coupling._kernels import Kernel, Noise, noise_from_bits, noise_width
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._ensemble import CALL_STEPS, Clock, Columns, Schedule
-from pfp_jax.sampling._streams import compiled, on_cpu
+from pfp_jax.sampling._streams import Stream, on_cpu
 from pfp_jax.sampling._unroll import unrolled
 
 _LOSS_PER_ROUND = 0.06
 """The share of pairs that may meet between two packings; half of it is wasted work."""
+EVENTS = ("met/steps", "met/groups", "met/weights")
+"""The names, in a checkpoint, of what `Batch.finish` returns."""
 _NARROW_COST = 1.5
 """How much more a pair costs in a narrow tile than in a wide one."""
 
 
 def capacity() -> int:
-    """The most pairs in a batch."""
+    """The most pairs on a shard."""
     return 2**17 if on_cpu() else 2**20
 
 
@@ -35,12 +38,18 @@ def _tile_widths() -> tuple[int, int]:
     return (1024, 128) if on_cpu() else (2**16, 2**12)
 
 
+class Tiles(NamedTuple):
+    states: Float[AnyArray, "tiles 2*dim width"]
+    salts: UInt32[AnyArray, "tiles width"]
+    met_at: Int[AnyArray, "tiles width"]
+    """The step at which each pair met, or 0."""
+
+
 def couple_kernel(
-    given: tuple[PeriodicSDE, Kernel, Schedule, UInt32[Array, "tiles width"], Int[Array, ""]],
-    states: Float[Array, "tiles 2*dim width"],
-) -> tuple[Float[Array, "tiles 2*dim width"], Int[Array, "tiles width"]]:
-    """Run the first tiles through a schedule. Returns the step at which each pair met, or 0."""
-    sde, kernel, schedule, salts, tiles = given
+    given: tuple[PeriodicSDE, Kernel, Schedule, Int[Array, ""]], pairs: Tiles
+) -> Tiles:
+    """Run the first tiles through a schedule."""
+    (sde, kernel, schedule, tiles), salts = given, pairs.salts
 
     def run_tile(tile: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
         states, meetings = results
@@ -65,7 +74,8 @@ def couple_kernel(
         columns, met_at, _ = lax.fori_loop(0, schedule.count, step, start)
         return states.at[tile].set(jnp.stack(columns)), meetings.at[tile].set(met_at)
 
-    return lax.fori_loop(0, tiles, run_tile, (states, jnp.zeros(salts.shape, jnp.int32)))
+    states, met_at = lax.fori_loop(0, tiles, run_tile, (pairs.states, pairs.met_at))
+    return Tiles(states, salts, met_at)
 
 
 @dataclass(frozen=True)
@@ -87,24 +97,26 @@ class Batch:
     def __init__(
         self,
         setup: Setup,
+        stream: Stream,
         seed: tuple[int, ...],
         states: Float[np.ndarray, "pairs 2*dim"],
         groups: Int[np.ndarray, "pairs"],
         split: bool = False,
     ) -> None:
         self._setup, self._seed, self._split = setup, seed, split
+        self._stream = stream
         self._model = setup.sde._astype(setup.dtype)
         self._states, self._groups = states.T.astype(setup.dtype), groups
         self._sizes = np.bincount(groups)
         self._weights = np.ones(len(self._sizes))
-        self._salts = _noise.salts(0, max(len(states), capacity()) + _tile_widths()[0])
+        self._salts = _noise.salts(0, capacity() * len(stream.devices))
         self._round = 16
-        self._events: list[tuple[np.ndarray, ...]] = []
+        self._events: list[tuple[np.ndarray, ...]] = [(np.empty(0), groups[:0], np.empty(0))]
         self.step = self.live_steps = self.computed_steps = self.blown_up = 0
 
     @property
     def survival(self) -> float:
-        return float(self._weights[self._groups].sum() / self._sizes.sum())
+        return float(self._weights[self._groups].sum() / max(self._sizes.sum(), 1))
 
     def run(
         self,
@@ -139,6 +151,24 @@ class Batch:
             if report is not None:
                 report(before * self._sizes.sum(), self.survival * self._sizes.sum())
 
+    def snapshot(self) -> dict[str, Any]:
+        counters = [self.step, self._round, self.live_steps, self.computed_steps, self.blown_up]
+        events = zip(*self._events, strict=True)
+        return {
+            "states": self._states,
+            "groups": self._groups,
+            "weights": self._weights,
+            "counters": np.array(counters),
+        } | dict(zip(EVENTS, map(np.concatenate, events), strict=True))
+
+    def restore(self, snapshot: dict[str, np.ndarray]) -> None:
+        self._states, self._groups, self._weights = map(
+            snapshot.__getitem__, ("states", "groups", "weights")
+        )
+        counters = snapshot["counters"].tolist()
+        self.step, self._round, self.live_steps, self.computed_steps, self.blown_up = counters
+        self._events = [tuple(snapshot[name] for name in EVENTS)]
+
     def _keep(self, rows: np.ndarray) -> None:
         self._states, self._groups = self._states[:, rows], self._groups[rows]
 
@@ -151,20 +181,24 @@ class Batch:
         return tuple(np.concatenate(part) for part in zip(*self._events, strict=True))
 
     def _advance(self, count: int) -> Int[np.ndarray, "pairs"]:
-        setup, (rows, live) = self._setup, self._states.shape
-        wide, narrow = _tile_widths()
-        fits_narrow = _NARROW_COST * -(-live // narrow) * narrow < -(-live // wide) * wide
+        setup, (rows, live), shards = self._setup, self._states.shape, len(self._stream.devices)
+        (wide, narrow), share = _tile_widths(), -(-live // shards)
+        fits_narrow = _NARROW_COST * -(-share // narrow) * narrow < -(-share // wide) * wide
         width, room = (narrow, 2 * wide) if fits_narrow else (wide, capacity())
-        tiles = -(-live // width)
-        packed = np.empty((room // width, rows, width), setup.dtype)
-        lanes = np.minimum(np.arange(tiles * width), live - 1)  # spare lanes repeat the last pair
-        packed[:tiles] = self._states[:, lanes].reshape(rows, tiles, width).swapaxes(0, 1)
+        tiles = -(-share // width)
+        packed = np.empty((shards, room // width, rows, width), setup.dtype)
+        lanes = np.minimum(np.arange(shards * tiles * width), live - 1)  # spares repeat the last
+        packed[:, :tiles] = np.moveaxis(
+            self._states[:, lanes].reshape(rows, shards, tiles, width), 0, 2
+        )
         schedule = setup.clock.schedule(
             self._seed, self.step, self.step, count, noise_width(setup.sde), setup.dtype
         )
-        salts = self._salts[:room].reshape(-1, width)
-        given = (self._model, setup.kernel, schedule, salts, np.asarray(tiles, np.int32))
-        states, met_at = map(np.asarray, compiled(couple_kernel)(given, jnp.asarray(packed)))
-        self._states = states[:tiles].swapaxes(0, 1).reshape(rows, -1)[:, :live]
-        self.computed_steps += tiles * width * count
-        return met_at[:tiles].ravel()[:live]
+        salts = self._salts[: shards * room].reshape(-1, width)
+        pairs = Tiles(packed.reshape(-1, rows, width), salts, np.zeros(salts.shape, np.int32))
+        given = (self._model, setup.kernel, schedule, np.asarray(tiles, np.int32))
+        pairs = self._stream.run(couple_kernel, given, self._stream.put(pairs))
+        states = np.asarray(pairs.states).reshape(packed.shape)[:, :tiles]
+        self._states = np.moveaxis(states, 2, 0).reshape(rows, -1)[:, :live]
+        self.computed_steps += len(lanes) * count
+        return np.asarray(pairs.met_at).reshape(shards, -1, width)[:, :tiles].ravel()[:live]

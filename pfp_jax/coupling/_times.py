@@ -5,23 +5,26 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from pfp_jax import _checks
 from pfp_jax._arrays import Record
+from pfp_jax._checkpoint import Checkpoint
 from pfp_jax._coefficients import coefficients, is_steady
 from pfp_jax._devices import require_memory
 from pfp_jax._errors import ConvergenceError, warn
+from pfp_jax._identity import code_digest, model_digest
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.coupling import _kernels
 from pfp_jax.coupling._batch import Batch, Setup, capacity
 from pfp_jax.coupling._survival import CouplingTimes
-from pfp_jax.coupling._waves import GROUPS, Rows, run_waves
-from pfp_jax.sampling import _noise, _scales, _settling
+from pfp_jax.coupling._waves import GROUPS, Rows, Waves
+from pfp_jax.sampling import _burn_in, _noise, _scales, _settling
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 from pfp_jax.sampling._steps import Stepper
-from pfp_jax.sampling._streams import on_streams, stream_devices
+from pfp_jax.sampling._streams import local_streams, on_streams, shard_count
 
 _FAR = {
     "reflection": _kernels.reflection,
@@ -48,6 +51,8 @@ def coupling_times(
     horizon: float | None = None,
     splitting: bool = False,
     depth: float = 1e-12,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
     progress: bool = True,
 ) -> CouplingTimes:
     """Sample τ, the time at which two coupled Euler–Maruyama chains meet. 2 P(τ > t) bounds the
@@ -66,6 +71,7 @@ def coupling_times(
             200,000 steps, whichever is longer.
         splitting: keep about `pairs` pairs alive by cloning survivors with weights, until the
             survival is down to `depth`. A few thousand pairs are then plenty.
+        checkpoint, checkpoint_every: as in `monte_carlo`.
 
     Returns:
         Times for `fit_rate`. Their diagnostics hold `censored`, `blown_up`, `pair_steps` (those
@@ -85,6 +91,27 @@ def coupling_times(
     dt = None if dt is None else _checks.positive("dt", dt)
     horizon = None if horizon is None else _checks.positive("horizon", horizon)
     t0 = _checks.finite("t0", t0)
+    settings = {
+        "pairs": pairs,
+        "seed": seed,
+        "coupling": coupling if isinstance(coupling, str) else "custom",
+        "switch": switch,
+        "t0": t0,
+        "x0": starts[0].squeeze().tolist(),
+        "y0": None if y0 is None else starts[1].squeeze().tolist(),
+        "splitting": bool(splitting),
+        "model": model_digest(sde, np.concatenate(starts)),
+    }
+    saver = Checkpoint(checkpoint, checkpoint_every)
+    options = {
+        "dt": dt,
+        "horizon": horizon,
+        "depth": depth,
+        "shards (cores or devices)": shard_count(),
+    }
+    saver.expect(lambda: {"function": "coupling_times"} | settings | options)
+    if callable(coupling):
+        saver.expect(lambda: {"kernel": _kernel_digest(sde, coupling)})
 
     pool = Ensemble(sde, _EULER, (*seed, 1))
     cloud = _settling.pilot(
@@ -113,15 +140,15 @@ def coupling_times(
     warnings: list[str] = []
     if y0 is None:
         pool.start(pool.states, setup.clock, setup.dtype)
-        settled = _settling.burn_in(pool, None, _settling.LEAST_BURN_IN_BUDGET, progress)
+        settled = _burn_in.burn_in(pool, None, 0, progress, None, saver)
         warnings, second = settled.warnings, _harvests(pool, settled.time)
     else:
         second = itertools.repeat(starts[1])
     sources = Rows(itertools.repeat(starts[0])), Rows(second)
     last_step = _settling.steps_for(limit, setup.clock.dt)
-    steps, groups, weights, last_step, work = run_waves(
-        setup, seed, sources, pairs, last_step, depth if splitting else None, progress
-    )
+    waves = Waves(setup, seed, pairs, last_step, depth if splitting else None)
+    waves.run(sources, progress, saver)
+    (steps, groups, weights), last_step, work = waves.events, waves.last_step, waves.work
 
     censored = np.isinf(steps)
     if y0 is None and (lost := int(np.sum(~_settling.survivors(pool)))):
@@ -142,18 +169,7 @@ def coupling_times(
         weights=weights[order] / pairs,
         horizon=last_step * setup.clock.dt,
         period=sde.period,
-        settings=Record(
-            pairs=pairs,
-            seed=seed,
-            coupling=coupling if isinstance(coupling, str) else "custom",
-            switch=switch,
-            dt=setup.clock.dt,
-            t0=t0,
-            x0=starts[0].squeeze().tolist(),
-            y0=None if y0 is None else starts[1].squeeze().tolist(),
-            splitting=bool(splitting),
-            steady=is_steady(sde),
-        ),
+        settings=Record(**settings, dt=setup.clock.dt, steady=is_steady(sde)),
         diagnostics=Record(censored=censored.sum(), **work, warnings=warn(*warnings)),
         _groups=groups[order],
     )
@@ -188,6 +204,12 @@ def _choose_kernel(
     return _kernels.Mixture(far, np.asarray(switch, np.float32)), switch
 
 
+def _kernel_digest(sde: PeriodicSDE, kernel: _kernels.Kernel) -> str:
+    t, x = np.zeros((), np.float32), np.zeros(sde.dim, np.float32)
+    noise = _kernels.draw_noise(sde, jax.random.key(0))
+    return code_digest(kernel, sde._astype(np.float32), t, t, x, x, noise)
+
+
 def _check_rank(sde: PeriodicSDE, cloud: _scales.Cloud) -> None:
     covariance = np.nan_to_num(coefficients(sde, cloud.phases, cloud.states)[1])
     level = np.sqrt(np.einsum("nii->ni", covariance)) + 1e-150
@@ -203,9 +225,10 @@ def _scout(
     setup: Setup, seed: tuple[int, ...], states: np.ndarray, limit: float, insist: bool
 ) -> float:
     """A rough rate from a few pairs. With `insist`, an error if most never meet."""
-    scouts = Batch(setup, seed, states, np.zeros(len(states), np.uint8))
+    stream = local_streams(setup.dtype)[0]
+    scouts = Batch(setup, stream, seed, states, np.zeros(len(states), np.uint8))
     last_step = _settling.steps_for(limit, setup.clock.dt)
-    on_streams(lambda _: scouts.run(last_step, floor=0.1), stream_devices()[:1], setup.dtype)
+    on_streams(lambda _: scouts.run(last_step, floor=0.1), [stream], setup.dtype)
     steps = np.sort(scouts.finish()[0])
     met = int(np.isfinite(steps).sum())
     if insist and met < len(steps) / 2:

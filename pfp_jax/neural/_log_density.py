@@ -11,12 +11,14 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from pfp_jax._arrays import Record
+from pfp_jax._checkpoint import Checkpoint
 from pfp_jax._coefficients import is_steady
 from pfp_jax._errors import warn
+from pfp_jax._identity import code_digest
 from pfp_jax.neural import _audit, _inputs, _networks, _objective
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.neural._equation import typical_rate
-from pfp_jax.neural._loop import State, compiled, run_rounds
+from pfp_jax.neural._loop import State, compiled, on_all_devices, run_rounds
 from pfp_jax.neural._pool import Pool
 from pfp_jax.neural._proposal import fit_proposal
 from pfp_jax.neural._soap import scale_by_soap
@@ -32,7 +34,7 @@ _WARM_UP = 100
 
 def default_size(dim: int) -> tuple[int, tuple[int, ...]]:
     """Steps, and the widths of the hidden layers."""
-    return (4000 if dim == 1 else 12_000), (48 + 8 * dim, 64, 64)
+    return (4000 if dim == 1 else 8000 if dim <= 6 else 10_000), (48 + 8 * dim, 64, 64)
 
 
 @functools.cache
@@ -60,6 +62,7 @@ def train_log_density(
     network: Any,
     optimiser: optax.GradientTransformation | None,
     progress: bool,
+    checkpoint: Checkpoint,
 ) -> NeuralDensity:
     sde, seed = settled.ensemble.sde, settled.ensemble.seed
     rng, steady = _noise.generator(seed, 1), is_steady(sde)
@@ -89,19 +92,30 @@ def train_log_density(
         16, 256, rng
     )
     rate, chosen = typical_rate(held_out.equation), optimiser or _default_optimiser()
+    weights = _objective.trained_part(model)
+    if network is not None:
+        checkpoint.expect(
+            lambda: {
+                "network": code_digest(
+                    lambda f, x: f(x), built, jnp.zeros(inputs.size, jnp.float32)
+                )
+            }
+        )
+    if optimiser is not None:
+        checkpoint.expect(lambda: {"optimiser": _objective.optimiser_digest(chosen, weights)})
 
     def advance(state: State, number: int) -> State:
         batches = pool.batches(ROUND, batch, _noise.generator(seed, 2, number))
         mix = _mix(number * ROUND + np.arange(ROUND), steps, optimiser is not None)
-        return compiled(_objective.descend_kernel)(chosen, state, batches, mix, rate)
+        return on_all_devices(_objective.descend_kernel, (chosen, state, mix, rate), batches)
 
     outcome = run_rounds(
-        State(model, chosen.init(_objective.trained_part(model))),
+        State(model, chosen.init(weights)),
         advance,
         lambda model: compiled(_objective.held_out_kernel)(model, held_out, rate),
-        "loss",
         [ROUND] * (steps // ROUND),
         progress,
+        checkpoint,
     )
     mass = _audit.integrate(outcome.model, units, proposal, steady)
     settings = {"method": "neural", "steps": steps, "batch": batch, "seed": seed}

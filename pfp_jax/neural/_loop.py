@@ -1,15 +1,19 @@
 """The driver of both training methods: rounds of steps, their history, and the best network."""
 
 import functools
-import math
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from pfp_jax import _hosts
 from pfp_jax._arrays import Record, read_only
+from pfp_jax._checkpoint import Checkpoint, prefixed, under
 from pfp_jax._progress import progress_bar
 from pfp_jax.sampling._streams import cpu_tuning
 
@@ -34,9 +38,50 @@ class State(NamedTuple):
     optimiser: Any
 
 
+def _map_arrays(function: Callable[[Any], Any], tree: T) -> T:
+    return jax.tree.map(lambda leaf: function(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def on_all_devices(kernel: Callable[..., State], shared: tuple[Any, ...], batches: Any) -> State:
+    """`kernel(*shared, batches)`, with the second axis of `batches` sharded over every device.
+
+    The compiler adds the sum of the gradients across devices. The result is on the host.
+    """
+    if jax.device_count() > 1:
+        mesh = Mesh(np.array(jax.devices()), ("shard",))
+
+        def put(spec: PartitionSpec, array: Any) -> jax.Array:
+            array = np.asarray(array)
+            return jax.make_array_from_callback(
+                array.shape, NamedSharding(mesh, spec), array.__getitem__
+            )
+
+        shared = _map_arrays(functools.partial(put, PartitionSpec()), shared)
+        batches = _map_arrays(functools.partial(put, PartitionSpec(None, "shard")), batches)
+        kernel = _replicating(kernel, NamedSharding(mesh, PartitionSpec()))
+    return _map_arrays(np.asarray, compiled(kernel)(*shared, batches))
+
+
+@functools.cache
+def _replicating(kernel: Callable[..., State], everywhere: NamedSharding) -> Callable[..., State]:
+    return lambda *arguments: eqx.filter_shard(kernel(*arguments), everywhere)
+
+
+def named_arrays(tree: Any) -> dict[str, np.ndarray]:
+    """The arrays of a pytree, by their number within it."""
+    leaves = filter(eqx.is_array, jax.tree.leaves(tree))
+    return {str(number): np.asarray(leaf) for number, leaf in enumerate(leaves)}
+
+
+def with_arrays(tree: T, arrays: Mapping[str, np.ndarray]) -> T:
+    """The inverse of `named_arrays`, given a pytree of the same form."""
+    numbers = itertools.count()
+    return _map_arrays(lambda _: arrays[str(next(numbers))], tree)
+
+
 class Outcome(NamedTuple):
     model: Any
-    """The one that scored best."""
+    """The one with the least "loss"."""
     history: Record
     best: int
     """Its place in the history, which starts with the untrained network."""
@@ -47,32 +92,47 @@ def run_rounds(
     state: State,
     advance: Callable[[State, int], State],
     measure: Callable[[Any], dict[str, Any]],
-    score: str,
     steps: list[int],
     progress: bool,
+    checkpoint: Checkpoint,
 ) -> Outcome:
     """`advance` through rounds of so many steps, and `measure` the model after each."""
+    state = _map_arrays(np.asarray, state)
+    history = {name: [float(value)] for name, value in measure(state.model).items()}
+    kept, warnings = state.model, []
+    if saved := checkpoint.saved("training"):
+        state, kept = with_arrays((state, kept), under("arrays", saved))
+        history = {name: saved[name].tolist() for name in history}
 
-    def measured(model: Any) -> dict[str, float]:
-        return {name: float(value) for name, value in measure(model).items()}
+    def snapshot() -> dict[str, Any]:
+        return prefixed("arrays", named_arrays((state, kept))) | history
 
-    rows, best, kept, warnings = [measured(state.model)], 0, state.model, []
-    with progress_bar("training", sum(steps), "steps", progress) as bar:
-        for number, count in enumerate(steps):
-            state = advance(state, number)
-            row = measured(state.model)
-            if not all(map(math.isfinite, row.values())):
+    def best() -> int:
+        return int(np.argmin(np.nan_to_num(history["loss"], nan=np.inf)))
+
+    first = len(history["loss"]) - 1
+    with (
+        progress_bar("training", sum(steps), "steps", progress, sum(steps[:first])) as bar,
+        checkpoint.stage("training", snapshot) as offer,
+    ):
+        for number in range(first, len(steps)):
+            trial = advance(state, number)
+            # The first process's values hold for all, so that all stop together.
+            found = measure(trial.model)
+            row = _hosts.gather([float(found[name]) for name in history])[0]
+            if not np.isfinite(row).all():
                 warnings.append(
                     f"The loss became infinite or NaN by step {sum(steps[: number + 1])}, so "
-                    f"training stopped and kept the network of step {sum(steps[:best])}. Use a "
+                    f"training stopped and kept the network of step {sum(steps[: best()])}. Use a "
                     f"smaller learning rate, and check that the model is smooth."
                 )
                 break
-            rows.append(row)
-            if not row[score] > rows[best][score]:
-                best, kept = number + 1, state.model
-            bar.set_postfix({score: f"{row[score]:.3g}"}, refresh=False)
-            bar.update(count)
-    history = {name: read_only(np.array([row[name] for row in rows])) for name in rows[0]}
-    step = read_only(np.cumsum([0, *steps])[: len(rows)])
-    return Outcome(kept, Record(step=step, **history), best, warnings)
+            for values, value in zip(history.values(), row.tolist(), strict=True):
+                values.append(value)
+            state, kept = trial, trial.model if best() == number + 1 else kept
+            bar.set_postfix(loss=f"{history['loss'][-1]:.3g}", refresh=False)
+            bar.update(steps[number])
+            offer()
+    columns = {"step": np.cumsum([0, *steps])[: len(history["loss"])], **history}
+    record = Record(**{name: read_only(np.array(values)) for name, values in columns.items()})
+    return Outcome(_map_arrays(jnp.asarray, kept), record, best(), warnings)

@@ -12,6 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pfp_jax.neural._inputs import Inputs
 
+REACH = 3.0
+"""The scaled inputs of the paper's network run from −REACH to REACH, where sigmoids bend."""
+
 
 class RidgeNetwork(eqx.Module):
     """A SiLU network whose output is one linear form, less the squares of several others.
@@ -49,8 +52,12 @@ class SigmoidNetwork(eqx.Module):
 
     weights: list[Float[Array, "_ _"]]
     biases: list[Float[Array, "_"]]
+    centred: bool = eqx.field(static=True)
+    """Whether ½ is taken off each sigmoid. That only renames the biases, but conditions the fit."""
 
-    def __init__(self, inputs: int, hidden: Sequence[int], gain: float, key: PRNGKeyArray) -> None:
+    def __init__(
+        self, inputs: int, hidden: Sequence[int], gain: float, centred: bool, key: PRNGKeyArray
+    ) -> None:
         sizes = list(itertools.pairwise([inputs, *hidden, 1]))
         glorot, keys = jax.nn.initializers.glorot_uniform(), jax.random.split(key, len(sizes))
         gains = [gain] * len(hidden) + [1.0]
@@ -58,11 +65,17 @@ class SigmoidNetwork(eqx.Module):
             g * glorot(part, size, jnp.float32)
             for g, part, size in zip(gains, keys, sizes, strict=True)
         ]
+        self.centred = centred
         self.biases = [jnp.zeros(n, jnp.float32) for _, n in sizes]
+        if centred:  # spreads the first layer's steps over the box, instead of through its middle
+            places = jax.random.uniform(
+                jax.random.fold_in(key, len(sizes) + 1), sizes[0], jnp.float32, -REACH, REACH
+            )
+            self.biases[0] = jnp.sum(places * self.weights[0], axis=0)
 
     def __call__(self, h: Float[Array, "inputs"]) -> Float[Array, ""]:
         for weights, biases in zip(self.weights[:-1], self.biases, strict=False):
-            h = jax.nn.sigmoid(h @ weights + biases)
+            h = jax.nn.sigmoid(h @ weights + biases) - 0.5 * self.centred
         return (h @ self.weights[-1] + self.biases[-1])[0]
 
 

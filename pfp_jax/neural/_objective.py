@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from pfp_jax._arrays import AnyArray
+from pfp_jax._identity import code_digest
 from pfp_jax.neural._forward import forward
 from pfp_jax.neural._loop import State
 from pfp_jax.neural._pool import Batch
@@ -62,8 +63,19 @@ def held_out_kernel(model: Any, batches: Batch, rate: Float[Array, ""]) -> dict[
     return {"loss": found.pop("huber") + 0.03 * found["contrast"], **found}
 
 
+def _update(optimiser: optax.GradientTransformation, loss: Any, weights: Any, moments: Any) -> Any:
+    """Optimisers that search along a line, or watch the loss, get what they ask for."""
+    value, gradient = jax.value_and_grad(loss)(weights)
+    update = optax.with_extra_args_support(optimiser).update
+    return update(gradient, moments, weights, value=value, grad=gradient, value_fn=loss)
+
+
+def optimiser_digest(optimiser: optax.GradientTransformation, weights: Any) -> str:
+    return code_digest(_update, optimiser, optax.tree.sum, weights, optimiser.init(weights))
+
+
 def descend_kernel(
-    optimiser: optax.GradientTransformation, state: State, batches: Batch, mix: Mix, rate: Array
+    optimiser: optax.GradientTransformation, state: State, mix: Mix, rate: Array, batches: Batch
 ) -> State:
     """One step for each batch."""
     weights, structure = eqx.partition(state.model, eqx.is_inexact_array)
@@ -77,10 +89,7 @@ def descend_kernel(
             return mix.residual * found["huber"] + lax.stop_gradient(weight) * found["contrast"]
 
         trained = trained_part(weights)
-        value, gradient = jax.value_and_grad(loss)(trained)
-        updates, moments = optax.with_extra_args_support(optimiser).update(
-            gradient, moments, trained, value=value, grad=gradient, value_fn=loss
-        )
+        updates, moments = _update(optimiser, loss, trained, moments)
         trained = optax.apply_updates(trained, optax.tree.scale(mix.pace, updates))
         return (with_trained(weights, trained), moments), None
 

@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pfp_jax._arrays import Record
+from pfp_jax._checkpoint import Checkpoint
 from pfp_jax._errors import warn
 from pfp_jax._grid import Grid
 from pfp_jax._gridded import GridDensity, check_density
+from pfp_jax._identity import code_digest, digest
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.neural import _audit, _networks
 from pfp_jax.neural._alternating import (
@@ -25,7 +27,7 @@ from pfp_jax.neural._alternating import (
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.neural._equation import equation_at, typical_rate
 from pfp_jax.neural._inputs import Units
-from pfp_jax.neural._loop import State, compiled, run_rounds
+from pfp_jax.neural._loop import State, compiled, on_all_devices, run_rounds
 from pfp_jax.neural._proposal import Proposal
 from pfp_jax.neural._recipe import Recipe
 from pfp_jax.sampling import _noise
@@ -85,11 +87,13 @@ def _new_model(
 ) -> Any:
     size = len(units.axes) + 1
     if network is None:
-        built = _networks.SigmoidNetwork(size, recipe.hidden, recipe.gain, key)
+        built = _networks.SigmoidNetwork(size, recipe.hidden, recipe.gain, recipe.scaled, key)
     else:
         built = _networks.own_network(network, size, key)
-    if recipe.scaled:  # every input runs from −3 to 3, where sigmoids bend
-        shift, stretch = np.r_[-3, np.zeros(size - 1)], np.r_[6, np.full(size - 1, 3)]
+    if recipe.scaled:
+        shift, stretch = _networks.REACH * np.array(
+            [[-1] + [0] * (size - 1), [2] + [1] * (size - 1)]
+        )
     else:
         shift, stretch = np.r_[0, units.centre], np.r_[units.period, units.scale]
     height = np.abs(values).max() if recipe.scaled and values.any() else 1
@@ -108,6 +112,7 @@ def train_paper(
     network: Any,
     x0: Any,
     progress: bool,
+    checkpoint: Checkpoint,
 ) -> NeuralDensity:
     sde, seed = settled.ensemble.sde, settled.ensemble.seed
     rng, (low, high), count = _noise.generator(seed, 1), np.array(bounds).T, recipe.points
@@ -122,6 +127,11 @@ def train_paper(
     )
     model = _new_model(recipe, units, values, network, key)
     height = float(model.height)
+    checkpoint.expect(lambda: {"reference": digest(*known, values)})
+    if network is not None:
+        checkpoint.expect(
+            lambda: {"network": code_digest(lambda f, x: f(x), model.network, model.shift)}
+        )
     equation = equation_at(sde, units, units.points(times[:count] / sde.period, states[:count]))
     defined = np.isfinite(sum(a.reshape(count, -1).sum(axis=1) for a in equation))
     sets = PointSets(
@@ -131,7 +141,11 @@ def train_paper(
     )
     sets = jax.tree.map(lambda array: jnp.asarray(array, jnp.float32), sets)
     sizes = dict(zip(LOSSES, (int(defined.sum()), len(values), count), strict=True))
-    shape, rate = (recipe._batches, min(recipe.batch, count)), typical_rate(sets.residual)
+    batch = min(recipe.batch, count)
+    shape, rate = (
+        (recipe._batches, batch + -batch % jax.device_count()),
+        typical_rate(sets.residual),
+    )
 
     def advance(state: State, epoch: int) -> State:
         rng, names = (
@@ -141,7 +155,7 @@ def train_paper(
         rows = {
             name: np.resize(rng.permutation(sizes[name]), shape).astype(np.int32) for name in names
         }
-        return compiled(epoch_kernel)(recipe, state, sets, rows)
+        return on_all_devices(epoch_kernel, (recipe, state, sets), rows)
 
     def measure(model: Any) -> dict[str, float]:
         found = compiled(losses_kernel)(model, sets)
@@ -156,7 +170,7 @@ def train_paper(
     weights = dict.fromkeys(LOSSES, eqx.filter(model.network, eqx.is_inexact_array))
     rounds = [recipe._batches] * (recipe.warm_up + recipe.epochs)
     state = State(model, alternating_adam(recipe).init(weights))
-    outcome = run_rounds(state, advance, measure, "loss", rounds, progress)
+    outcome = run_rounds(state, advance, measure, rounds, progress, checkpoint)
     density = NeuralDensity(
         period=sde.period,
         bounds=bounds,

@@ -31,7 +31,8 @@ class Recipe:
         decay: "cosine" lowers all three to zero. "paper" multiplies the last two by 0.9 every
             40 epochs.
         gain: a factor on the hidden layers' Glorot weights.
-        scaled: whether the network's input and output are scaled to the box and to the data.
+        scaled: whether the input is scaled to the box, the output to the data, and each sigmoid
+            centred on zero, with the first layer spread over the box.
         derivatives: "hessian" for `jax.hessian`; "forward" gives the same numbers sooner.
     """
 
@@ -39,9 +40,9 @@ class Recipe:
     points: int = 10_000
     alpha: float = 0.7
     batch: int = 128
-    epochs: int = 200
-    warm_up: int = 40
-    rates: tuple[float, float, float] = (5e-4, 2e-3, 3e-5)
+    epochs: int = 60
+    warm_up: int = 30
+    rates: tuple[float, float, float] = (3e-3, 4e-3, 2e-4)
     decay: Literal["cosine", "paper"] = "cosine"
     gain: float = 4.0
     scaled: bool = True
@@ -67,7 +68,9 @@ class Recipe:
     @classmethod
     def literal(cls, **changes: Any) -> Self:
         """The paper's rates and schedule, with plain Glorot weights. It collapses towards zero."""
-        paper = cls(warm_up=0, rates=(1e-3, 2e-3, 2e-3), decay="paper", gain=1.0, scaled=False)
+        paper = cls(
+            epochs=200, warm_up=0, rates=(1e-3, 2e-3, 2e-3), decay="paper", gain=1.0, scaled=False
+        )
         return dataclasses.replace(paper, **changes)
 
     @property

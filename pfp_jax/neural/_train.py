@@ -1,11 +1,15 @@
 """The entry point of the neural solvers."""
 
+import dataclasses
+import math
 from typing import Any, Literal
 
+import jax
 import optax
 from jaxtyping import PRNGKeyArray
 
 from pfp_jax import _checks
+from pfp_jax._checkpoint import Checkpoint
 from pfp_jax._grid import as_bounds
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.neural import _log_density, _paper
@@ -30,6 +34,8 @@ def train(
     x0: Any = None,
     dt: float | None = None,
     burn_in: float | None = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
     progress: bool = True,
 ) -> NeuralDensity:
     """The periodic density as a neural network, with no mesh.
@@ -43,7 +49,7 @@ def train(
             drawn over it. The paper's method is also confined to it.
         method: "log-density"; or "paper" or a `pfp.Recipe` for the paper's three losses.
         steps: optimiser steps, rounded up to hundreds. The default grows with the dimension.
-        batch: points in a step, rounded up to a multiple of 64. The default is 128.
+        batch: points in a step, rounded up to share them among the devices. The default is 128.
         hidden: the widths of the built-in network's layers.
         network: your own instead, mapping a vector to one number with smooth activations: a Flax
             Linen module, or a function `(inputs, key)` that builds an Equinox or Flax NNX module
@@ -52,6 +58,7 @@ def train(
         reference: for the paper's method, a result of `monte_carlo` or `monte_carlo_at`. By
             default one is made from 10⁹ steps.
         x0, dt, burn_in: for the paths, as in `monte_carlo`.
+        checkpoint, checkpoint_every: as in `monte_carlo`.
 
     Returns:
         A density whose diagnostics hold `moment_error` (the largest difference from the moments
@@ -71,22 +78,29 @@ def train(
     options: dict[str, Any] = {"network": network, "progress": progress}
     if method == "log-density":
         _refuse("only serves the paper's method. Pass method='paper' too", reference=reference)
-        options |= _sizes(sde.dim, steps, batch, hidden, network)
+        sizes = _sizes(sde.dim, steps, batch, hidden, network)
         if optimiser is not None and not isinstance(optimiser, optax.GradientTransformation):
             raise TypeError(
                 f"`optimiser` must come from optax, as optax.adam(1e-3), but got {optimiser!r}."
             )
-        options["optimiser"] = optimiser
+        options |= {**sizes, "optimiser": optimiser}
     else:
         unused = {"steps": steps, "batch": batch, "hidden": hidden, "optimiser": optimiser}
         _refuse("does not serve the paper's method. Pass method=pfp.Recipe(...) instead", **unused)
         _paper.check_reference(sde, bounds, reference)
         recipe = method if isinstance(method, Recipe) else Recipe()
+        sizes = dataclasses.asdict(recipe)
         options |= {"recipe": recipe, "reference": reference, "x0": x0}
-    seed = _noise.seed_of(key)
-    settled = settled_chains(sde, bounds, seed, x0=x0, dt=dt, burn_in=burn_in, progress=progress)
+    seed, saver = _noise.seed_of(key), Checkpoint(checkpoint, checkpoint_every)
+    own = {"own network": network is not None, "own optimiser": optimiser is not None}
+    saver.expect(
+        lambda: {"function": "train", "paper's method": method != "log-density"} | sizes | own
+    )
+    settled = settled_chains(
+        sde, bounds, seed, x0=x0, dt=dt, burn_in=burn_in, progress=progress, checkpoint=saver
+    )
     run: Any = _log_density.train_log_density if method == "log-density" else _paper.train_paper
-    return run(settled, bounds, key, **options)
+    return run(settled, bounds, key, checkpoint=saver, **options)
 
 
 def _refuse(reason: str, **options: Any) -> None:
@@ -103,6 +117,6 @@ def _sizes(dim: int, steps: Any, batch: Any, hidden: Any, network: Any) -> dict[
     batch = 128 if batch is None else _checks.count("batch", batch)
     return {
         "steps": steps + -steps % _log_density.ROUND,
-        "batch": batch + -batch % 64,
+        "batch": batch + -batch % math.lcm(64, 8 * jax.device_count()),
         "hidden": default_hidden if hidden is None else check_hidden(hidden),
     }

@@ -66,12 +66,12 @@ class Counter(eqx.Module):
 
     cells: Cells
     chains: Int[AnyArray, "chains"]
-    """0, 1, ... for one stream. An input, or XLA would build it anew in each step."""
+    """0, 1, ... for one shard. An input, or XLA would build it anew in each step."""
     layers: int = eqx.field(static=True)
     groups: int = eqx.field(static=True)
 
-    def empty(self, chains: int, dtype: Any) -> Array:
-        return jnp.zeros(self.layers * self.groups * int(np.prod(self.cells.shape)), jnp.int32)
+    def empty(self, chains: int, dtype: Any) -> np.ndarray:
+        return np.zeros(self.layers * self.groups * int(np.prod(self.cells.shape)), np.int32)
 
     def __call__(self, store: Array, columns: Columns, tag: Int[Array, "2"]) -> Array:
         cell, inside = self.cells(columns)

@@ -15,18 +15,20 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from pfp_jax import _checks
 from pfp_jax._arrays import AnyArray, Record, read_only, summary
+from pfp_jax._checkpoint import Checkpoint
 from pfp_jax._coefficients import coefficients, scattered_phases, some_rows
 from pfp_jax._density import as_points
 from pfp_jax._errors import warn
 from pfp_jax._grid import Grid, edges_of
 from pfp_jax._gridded import standard_error
+from pfp_jax._identity import digest
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._bins import GROUPS, Cells
 from pfp_jax.sampling._ensemble import Columns, Ensemble
 from pfp_jax.sampling._prepare import chain_count, settle
 from pfp_jax.sampling._steps import choose_stepper
-from pfp_jax.sampling._streams import stream_devices
+from pfp_jax.sampling._streams import shard_count
 from pfp_jax.sampling._tally import tally
 
 _ARRAYS = ("times", "states", "values", "standard_error")
@@ -116,8 +118,8 @@ class _BoxCounter(eqx.Module):
         self.members = np.full((depth.max() + 1, sizes.sum()), -1, np.int32)
         self.members[depth, slot[order]] = order
 
-    def empty(self, chains: int, dtype: Any) -> Array:
-        return jnp.zeros(self.groups * self.boxes.shape[1], jnp.int32)
+    def empty(self, chains: int, dtype: Any) -> np.ndarray:
+        return np.zeros(self.groups * self.boxes.shape[1], np.int32)
 
     def __call__(self, store: Array, columns: Columns, tag: Int[Array, "2"]) -> Array:
         def nothing() -> tuple[Array, Array]:
@@ -203,6 +205,8 @@ def monte_carlo_at(
     increments: Literal["gaussian", "two-point", "three-point"] = "gaussian",
     burn_in: float | None = None,
     chains: int | None = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
     progress: bool = True,
 ) -> PointDensity:
     """`monte_carlo` in only those boxes of `grid` that hold the points `(times[i], states[i])`.
@@ -215,19 +219,29 @@ def monte_carlo_at(
     boxes = boxes_around(sde, grid, times, states)
     steps = _checks.count("steps", steps)
     seed = _noise.seed_of(_checks.random_key(key))
-    streams = len(stream_devices())
-    groups = -(-GROUPS // streams)
-    chains = chain_count(chains, steps, streams, groups)
+    shards = shard_count()
+    groups = -(-GROUPS // shards)
+    chains = chain_count(chains, steps, shards, groups)
     distinct, which = np.unique(boxes, axis=0, return_inverse=True)
-    counter = _BoxCounter(Cells(grid, sde.axes), distinct, grid.layers, chains // streams, groups)
+    counter = _BoxCounter(Cells(grid, sde.axes), distinct, grid.layers, chains // shards, groups)
     ensemble = Ensemble(sde, choose_stepper(sde, scheme, increments), seed, counter, (0, 0))
+    saver = Checkpoint(checkpoint, checkpoint_every)
+    saver.expect(lambda: {"function": "monte_carlo_at", "steps": steps, "points": digest(boxes)})
     settled = settle(
-        ensemble, grid, chains, x0=x0, dt=dt, burn_in=burn_in, budget=steps, progress=progress
+        ensemble,
+        grid,
+        chains,
+        x0=x0,
+        dt=dt,
+        burn_in=burn_in,
+        budget=steps,
+        progress=progress,
+        checkpoint=saver,
     )
     stride = _stride(ensemble, grid)
-    counts, samples = tally(ensemble, grid.layers, groups, steps, progress, stride)
+    counts, samples = tally(ensemble, grid.layers, groups, steps, progress, saver, stride)
 
-    counts = counts.reshape(streams, -1, groups).swapaxes(1, 2).reshape(len(samples), -1)[:, which]
+    counts = counts.reshape(shards, -1, groups).swapaxes(1, 2).reshape(len(samples), -1)[:, which]
     exposure = samples[:, boxes[:, 0]] * grid.cell_volume
     values = counts.sum(axis=0) / exposure.sum(axis=0)
     error, warnings = standard_error(counts, exposure, values), settled.warnings

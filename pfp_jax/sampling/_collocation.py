@@ -8,13 +8,14 @@ from jaxtyping import Float, PRNGKeyArray
 
 from pfp_jax import _checks
 from pfp_jax._axes import Circle
+from pfp_jax._checkpoint import Checkpoint
 from pfp_jax._errors import warn
 from pfp_jax._grid import Grid, edges_of
 from pfp_jax._progress import progress_bar
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._ensemble import Ensemble
-from pfp_jax.sampling._paths import Frames
+from pfp_jax.sampling._paths import Frames, frames_of
 from pfp_jax.sampling._prepare import Settled, settle
 from pfp_jax.sampling._steps import choose_stepper
 
@@ -38,16 +39,22 @@ def settled_chains(
     dt: float | None,
     burn_in: float | None,
     progress: bool,
-    scheme: Any = None,
+    checkpoint: Checkpoint,
 ) -> Settled:
     """Chains that are ready for `snapshots`."""
     box = Grid(bounds, 1, layers=1)
     edges_of(box, sde.axes)
-    ensemble = Ensemble(
-        sde, choose_stepper(sde, scheme, "gaussian"), seed, Frames(_FRAMES, sde.dim)
-    )
+    ensemble = Ensemble(sde, choose_stepper(sde, None, "gaussian"), seed, Frames(_FRAMES, sde.dim))
     return settle(
-        ensemble, box, _CHAINS, x0=x0, dt=dt, burn_in=burn_in, budget=0, progress=progress
+        ensemble,
+        box,
+        _CHAINS,
+        x0=x0,
+        dt=dt,
+        burn_in=burn_in,
+        budget=0,
+        progress=progress,
+        checkpoint=checkpoint,
     )
 
 
@@ -69,7 +76,7 @@ def snapshots(
 
             ensemble.advance(int(gaps.sum()) + 1, tags, lambda n: bar.update(n * ensemble.chains))
             phases.append(clock.times(due) / clock.period)
-            states.append(np.concatenate(ensemble.stores, axis=2).swapaxes(1, 2))
+            states.append(frames_of(ensemble))
     stacked = np.concatenate(states)
     return Snapshots(np.concatenate(phases), stacked[:, np.isfinite(stacked).all(axis=(0, 2))])
 
@@ -145,7 +152,9 @@ def collocation_points(
     count, alpha = _checks.count("count", count), check_alpha(alpha)
     max_wait = sde.period / 2 if max_wait is None else _checks.positive("max_wait", max_wait)
     seed = _noise.seed_of(_checks.random_key(key))
-    settled = settled_chains(sde, bounds, seed, x0=x0, dt=dt, burn_in=burn_in, progress=progress)
+    settled = settled_chains(
+        sde, bounds, seed, x0=x0, dt=dt, burn_in=burn_in, progress=progress, checkpoint=Checkpoint()
+    )
     box = Grid(bounds, 1).bounds
     points = collocate(settled, box, count, alpha, max_wait, _noise.generator(seed, 1), progress)
     warn(*settled.warnings)

@@ -9,17 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, Shaped, UInt32
 
+from pfp_jax import _hosts
 from pfp_jax._arrays import AnyArray
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._steps import Stepper
-from pfp_jax.sampling._streams import compiled, on_streams, stream_devices
+from pfp_jax.sampling._streams import local_streams, on_streams, shard_count
 from pfp_jax.sampling._unroll import unrolled
 
 CALL_STEPS = 2048
 """The most steps in one call of a kernel: long enough to hide the call, short enough for Ctrl-C."""
+STRETCH = 4 * CALL_STEPS
+"""Streams meet only this often, so that one's hiccup does not stall the others."""
 
 Columns = tuple[Float[Array, "chains"], ...]
 """States as one array for each coordinate, the layout that XLA vectorises best."""
@@ -65,20 +68,24 @@ class Clock:
 class Recorder(Protocol):
     """A pytree that notes the state before each step. A negative tag means: note nothing."""
 
-    def empty(self, chains: int, dtype: Any) -> Array: ...
+    def empty(self, chains: int, dtype: Any) -> np.ndarray: ...
     def __call__(self, store: Array, columns: Columns, tag: Int[Array, "..."]) -> Array: ...
 
 
+class Chains(NamedTuple):
+    columns: Columns
+    salts: UInt32[AnyArray, "chains"]
+    store: AnyArray | None
+
+
 def advance_kernel(
-    given: tuple[PeriodicSDE, Stepper, Recorder | None, Schedule, UInt32[Array, "chains"]],
-    columns: Columns,
-    store: Array | None,
-) -> tuple[Columns, Array | None]:
+    given: tuple[PeriodicSDE, Stepper, Recorder | None, Schedule], chains: Chains
+) -> Chains:
     """Step every chain through a schedule. The count is traced, so a new dt compiles nothing."""
-    sde, stepper, recorder, schedule, salts = given
+    sde, stepper, recorder, schedule = given
 
     def draw(i: Any) -> list[Array]:
-        return stepper.draw(sde, [_noise.mix(word ^ salts) for word in schedule.words[i]])
+        return stepper.draw(sde, [_noise.mix(word ^ chains.salts) for word in schedule.words[i]])
 
     def ahead(i: Any) -> list[Array]:
         """XLA recomputes a value for each use, so costly noise is drawn early and carried."""
@@ -94,11 +101,13 @@ def advance_kernel(
 
         return jax.vmap(unrolled(one_chain))(columns, drawn or draw(i)), store, ahead(i + 1)
 
-    return lax.fori_loop(0, schedule.count, step, (columns, store, ahead(0)))[:2]
+    start = (chains.columns, chains.store, ahead(0))
+    columns, store, _ = lax.fori_loop(0, schedule.count, step, start)
+    return Chains(columns, chains.salts, store)
 
 
 class Ensemble:
-    """The driver of `advance_kernel`: chains shared among the streams, with their clock."""
+    """The driver of `advance_kernel`: chains shared among the shards, with their clock."""
 
     def __init__(
         self,
@@ -115,24 +124,56 @@ class Ensemble:
     def start(self, states: Float[np.ndarray, "chains dim"], clock: Clock, dtype: Any) -> None:
         """Place the chains at step 0 of a clock, with empty stores."""
         self.clock, self.dtype, self.step, self.chains = clock, dtype, 0, len(states)
-        devices = stream_devices()
-        self.devices = devices[: np.gcd(len(devices), len(states))]
-        self._model = self.sde._astype(dtype)
-        shares = np.split(states.astype(dtype), len(self.devices))
-        self._salts = np.split(_noise.salts(0, len(states)), len(self.devices))
-        self._columns = self._each(lambda s: tuple(jnp.array(column) for column in shares[s].T))
+        self._streams, self.shards = local_streams(dtype), shard_count()
+        self._model, self._share = self.sde._astype(dtype), -(-len(states) // self.shards)
+
+        def place(index: int) -> Chains:
+            stream = self._streams[index]
+            size = self._share * len(stream.devices)
+            rows = np.arange(stream.number * size, (stream.number + 1) * size) % len(states)
+            salts = _noise.salts(stream.number * size, size)
+            return stream.put(Chains(tuple(states[rows].T.astype(dtype)), salts, None))
+
+        self._chains = self._each(place)
         self.clear()
 
     def _each(self, work: Callable[[int], Any]) -> list[Any]:
-        return on_streams(work, self.devices, self.dtype)
+        return on_streams(work, self._streams, self.dtype)
 
     def clear(self) -> None:
-        recorder, share = self.recorder, self.chains // len(self.devices)
-        self.stores = self._each(lambda _: recorder and recorder.empty(share, self.dtype))
+        if self.recorder is not None:
+            empty = [self.recorder.empty(self._share, self.dtype)] * len(self._streams[0].devices)
+            self._chains = self._each(
+                lambda i: self._chains[i]._replace(
+                    store=self._streams[i].put(np.concatenate(empty))
+                )
+            )
 
     @property
     def states(self) -> Float[np.ndarray, "chains dim"]:
-        return np.concatenate([np.stack(columns, axis=1) for columns in self._columns], dtype=float)
+        """Of all processes, which must therefore all ask."""
+        local = [np.stack(chains.columns, axis=1) for chains in self._chains]
+        return _hosts.gather(local).reshape(-1, self.sde.dim)[: self.chains].astype(float)
+
+    @property
+    def stores(self) -> Shaped[np.ndarray, "shards ..."]:
+        """Of all processes. Shards are padded with spare chains until they are equal."""
+        gathered = _hosts.gather([np.asarray(chains.store) for chains in self._chains])
+        return gathered.reshape(self.shards, -1, *gathered.shape[3:])
+
+    def snapshot(self) -> dict[str, Any]:
+        """All but the stores."""
+        return {
+            "states": self.states.astype(self.dtype),
+            "counters": np.array([self.step, self._drawn, self.clock.steps_per_period]),
+            "origin": self.clock.origin,
+        }
+
+    def restore(self, snapshot: dict[str, np.ndarray]) -> None:
+        step, self._drawn, length = snapshot["counters"].tolist()
+        clock = Clock(self.sde.period, length, float(snapshot["origin"]))
+        self.start(snapshot["states"], clock, snapshot["states"].dtype.type)
+        self.step = step
 
     def advance(
         self,
@@ -141,9 +182,8 @@ class Ensemble:
         report: Callable[[int], Any] = lambda _: None,
     ) -> None:
         """Take steps. `tags` maps step numbers to the recorder's tags; the default is idle."""
-        # Streams meet only every few calls, so that one's hiccup does not stall the others.
-        for start in range(0, steps, 4 * CALL_STEPS):
-            stretch = min(steps - start, 4 * CALL_STEPS)
+        for start in range(0, steps, STRETCH):
+            stretch = min(steps - start, STRETCH)
             counts = [min(stretch - done, CALL_STEPS) for done in range(0, stretch, CALL_STEPS)]
             schedules = [self._next_schedule(count, tags) for count in counts]
             self._each(functools.partial(self._run, schedules))
@@ -158,10 +198,9 @@ class Ensemble:
         self._drawn += count
         return schedule._replace(tags=chosen)
 
-    def _run(self, schedules: list[Schedule], stream: int) -> Columns:
+    def _run(self, schedules: list[Schedule], index: int) -> None:
         for schedule in schedules:
-            given = (self._model, self.stepper, self.recorder, schedule, self._salts[stream])
-            self._columns[stream], self.stores[stream] = jax.block_until_ready(
-                compiled(advance_kernel)(given, self._columns[stream], self.stores[stream])
+            given = (self._model, self.stepper, self.recorder, schedule)
+            self._chains[index] = self._streams[index].run(
+                advance_kernel, given, self._chains[index]
             )
-        return self._columns[stream]

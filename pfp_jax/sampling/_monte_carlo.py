@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pfp_jax import _checks
+from pfp_jax._checkpoint import Checkpoint
 from pfp_jax._devices import require_memory
 from pfp_jax._errors import TooLargeError
 from pfp_jax._grid import Grid, edges_of
@@ -16,7 +17,7 @@ from pfp_jax.sampling._bins import GROUPS, Cells, Counter, density_from_counts
 from pfp_jax.sampling._ensemble import Ensemble
 from pfp_jax.sampling._prepare import chain_count, settle
 from pfp_jax.sampling._steps import choose_stepper
-from pfp_jax.sampling._streams import stream_devices
+from pfp_jax.sampling._streams import shard_count
 from pfp_jax.sampling._tally import INT32, tally
 
 
@@ -32,6 +33,8 @@ def monte_carlo(
     increments: Literal["gaussian", "two-point", "three-point"] = "gaussian",
     burn_in: float | None = None,
     chains: int | None = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 60.0,
     progress: bool = True,
 ) -> GridDensity:
     """v = (visits to a cell during a layer) / (all samples of that layer × cell volume).
@@ -47,6 +50,8 @@ def monte_carlo(
         burn_in: time to discard, rounded up to whole periods. By default, until the chains have
             forgotten their start. It is checked either way.
         chains: how many paths to run, rounded up to share them evenly among the cores.
+        checkpoint: a file in which to save the run every `checkpoint_every` seconds, and on
+            Ctrl-C or SIGTERM. If it exists, the run goes on from it.
 
     Returns:
         A histogram with a `standard_error` for each cell. Its diagnostics hold
@@ -57,18 +62,28 @@ def monte_carlo(
     steps = _checks.count("steps", steps)
     seed = _noise.seed_of(_checks.random_key(key))
     stepper = choose_stepper(sde, scheme, increments)
-    streams = len(stream_devices())
-    groups = -(-GROUPS // streams)
-    _check_size(grid, streams, groups)
-    chains = chain_count(chains, steps, streams, groups)
-    lanes = np.arange(chains // streams, dtype=np.int32)
+    shards = shard_count()
+    groups = -(-GROUPS // shards)
+    _check_size(grid, shards, groups)
+    chains = chain_count(chains, steps, shards, groups)
+    lanes = np.arange(chains // shards, dtype=np.int32)
     counter = Counter(Cells(grid, sde.axes), lanes, grid.layers, groups)
     ensemble = Ensemble(sde, stepper, seed, counter, idle_tag=(0, 0))
+    saver = Checkpoint(checkpoint, checkpoint_every)
+    saver.expect(lambda: {"function": "monte_carlo", "steps": steps})
     settled = settle(
-        ensemble, grid, chains, x0=x0, dt=dt, burn_in=burn_in, budget=steps, progress=progress
+        ensemble,
+        grid,
+        chains,
+        x0=x0,
+        dt=dt,
+        burn_in=burn_in,
+        budget=steps,
+        progress=progress,
+        checkpoint=saver,
     )
-    counts, samples = tally(ensemble, grid.layers, groups, steps, progress)
-    counts = counts.reshape(streams, grid.layers, groups, -1).swapaxes(1, 2)
+    counts, samples = tally(ensemble, grid.layers, groups, steps, progress, saver)
+    counts = counts.reshape(shards, grid.layers, groups, -1).swapaxes(1, 2)
     return density_from_counts(
         counts.reshape(*samples.shape, *grid.shape),
         samples,
@@ -81,8 +96,8 @@ def monte_carlo(
     )
 
 
-def _check_size(grid: Grid, streams: int, groups: int) -> None:
+def _check_size(grid: Grid, shards: int, groups: int) -> None:
     bins, fix = grid.layers * grid.cells, "Use a smaller `shape` or fewer `layers`."
-    require_memory(bins * (14 * streams * groups + 48), f"`grid`, with {bins:,} bins,", fix)
+    require_memory(bins * (14 * shards * groups + 48), f"`grid`, with {bins:,} bins,", fix)
     if bins * groups > INT32:
         raise TooLargeError(f"`grid` is too large: {bins:,} bins overflow the memory index. {fix}")

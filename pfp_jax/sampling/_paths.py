@@ -39,11 +39,15 @@ class Frames(eqx.Module):
     count: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
 
-    def empty(self, chains: int, dtype: Any) -> Array:
-        return jnp.zeros((self.count, self.dim, chains), dtype)
+    def empty(self, chains: int, dtype: Any) -> np.ndarray:
+        return np.zeros((self.count, self.dim, chains), dtype)
 
     def __call__(self, store: Array, columns: Columns, tag: Int[Array, ""]) -> Array:
         return store.at[tag].set(jnp.stack(columns), mode="drop", wrap_negative_indices=False)
+
+
+def frames_of(ensemble: Ensemble) -> Float[np.ndarray, "frames chains dim"]:
+    return np.concatenate(ensemble.stores, axis=2).swapaxes(1, 2)[:, : ensemble.chains]
 
 
 def sample_paths(
@@ -102,7 +106,7 @@ def sample_paths(
     steps = (frames - 1) * save_every + 1
     with progress_bar("paths", steps, "steps", progress) as bar:
         ensemble.advance(steps, lambda n: np.where(n % save_every, -1, n // save_every), bar.update)
-    states = np.concatenate(ensemble.stores, axis=2).transpose(2, 0, 1)
+    states = frames_of(ensemble).swapaxes(0, 1)
 
     blown_up = int(np.sum(~np.isfinite(states[:, -1]).all(axis=1)))
     message = (

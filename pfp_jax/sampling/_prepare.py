@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from pfp_jax import _checks
+from pfp_jax._checkpoint import Checkpoint
 from pfp_jax._coefficients import check_finite, check_periodic, coefficients, scattered_phases
 from pfp_jax._errors import ConvergenceError
 from pfp_jax._grid import Grid
+from pfp_jax._identity import model_digest
 from pfp_jax._sde import PeriodicSDE
-from pfp_jax.sampling import _noise, _scales, _settling
+from pfp_jax.sampling import _burn_in, _noise, _scales, _settling
 from pfp_jax.sampling._ensemble import Clock, Ensemble
-from pfp_jax.sampling._streams import on_cpu
+from pfp_jax.sampling._streams import on_cpu, shard_count
 
 
 @dataclass(frozen=True)
@@ -21,13 +23,15 @@ class Settled:
     """An ensemble that has reached the periodic measure, and how it got there."""
 
     ensemble: Ensemble
-    burn_in: _settling.BurnIn
+    burn_in: _burn_in.BurnIn
     advised_step: float
+    model: str
 
     @property
     def settings(self) -> dict[str, Any]:
         ensemble = self.ensemble
         return {
+            "model": self.model,
             "dt": ensemble.clock.dt,
             "scheme": ensemble.stepper.name,
             "increments": ensemble.stepper.increments,
@@ -53,12 +57,12 @@ class Settled:
         return found + _settling.long_step_warnings(dt, self.advised_step)
 
 
-def chain_count(chains: int | None, steps: int, streams: int, groups: int) -> int:
+def chain_count(chains: int | None, steps: int, shards: int, groups: int) -> int:
     """Enough chains to fill the vector units, but few enough that burn-in stays a small share."""
     if chains is None:
-        share = 2 ** round(math.log2(max(steps / streams / 2e5, 1)))
-        chains = streams * int(np.clip(share, 512, 2048 if on_cpu() else 65536))
-    unit = streams * groups
+        share = 2 ** round(math.log2(max(steps / shards / 2e5, 1)))
+        chains = shards * int(np.clip(share, 512, 2048 if on_cpu() else 65536))
+    unit = shards * groups
     return -(-_checks.count("chains", chains) // unit) * unit
 
 
@@ -72,6 +76,7 @@ def settle(
     burn_in: float | None,
     budget: float,
     progress: bool,
+    checkpoint: Checkpoint,
 ) -> Settled:
     """Start chains at `x0` or all over the box, on a clock that suits the grid's layers."""
     sde, stepper = ensemble.sde, ensemble.stepper
@@ -81,15 +86,34 @@ def settle(
     low, high = np.array(grid.bounds).T
     anywhere = rng.uniform(low, high, size=(chains, sde.dim))
     starts = _box_starts(sde, anywhere) if x0 is None else _settling.as_starts("x0", x0, sde)
+    model = model_digest(sde, [low, high])
+    checkpoint.expect(
+        lambda: {
+            "bounds": grid.bounds,
+            "shape": grid.shape,
+            "layers": grid.layers,
+            "model": model,
+            "seed": ensemble.seed,
+            "shards (cores or devices)": shard_count(),
+            "scheme": stepper.name,
+            "increments": stepper.increments,
+            "chains": chains,
+            "x0": None if x0 is None else starts,
+            "dt": dt,
+            "burn_in": burn_in,
+        }
+    )
     cloud = _settling.pilot(ensemble, np.resize(starts, anywhere.shape))
     advised = _scales.accurate_step(sde, cloud, stepper.weak_order)
     clock = _layered_clock(sde.period, grid.layers, dt or advised, odd=dt is None)
     dtype = _scales.precision(sde, cloud, clock.dt, np.array(grid.spacing))
     ensemble.start(_off_lattice(sde, ensemble.states, clock, stepper.increments, rng), clock, dtype)
     scouts = None if x0 is None else _scouts(ensemble, anywhere)
-    budget = max(budget, _settling.LEAST_BURN_IN_BUDGET)
     return Settled(
-        ensemble, _settling.burn_in(ensemble, burn_in, budget, progress, scouts), advised
+        ensemble,
+        _burn_in.burn_in(ensemble, burn_in, budget, progress, scouts, checkpoint),
+        advised,
+        model,
     )
 
 

@@ -1,7 +1,6 @@
-"""Bringing an ensemble to the periodic measure: a pilot run, then a measured burn-in."""
+"""Starting an ensemble: checking its starts, and a pilot run that finds its scales."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,11 @@ from jaxtyping import Float
 from pfp_jax._axes import Circle, Walls
 from pfp_jax._coefficients import check_finite, check_periodic, coefficients, scattered_phases
 from pfp_jax._errors import ConvergenceError
-from pfp_jax._progress import progress_bar
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.sampling import _scales
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 
 _MOST_STEPS_PER_PERIOD = 10**8
-LEAST_BURN_IN_BUDGET = 3e8
-"""Steps that a burn-in may always take, however short the run that follows: a few seconds."""
 
 
 def as_starts(name: str, value: Any, sde: PeriodicSDE) -> Float[np.ndarray, "n dim"]:
@@ -130,90 +126,3 @@ def pilot(ensemble: Ensemble, starts: Float[np.ndarray, "chains dim"]) -> _scale
         f"The model needs time steps below {dt:.3g}, over {_MOST_STEPS_PER_PERIOD:.0e} a period. "
         f"Its paths explode or it is extremely stiff: check the drift's signs and the `period`."
     )
-
-
-def _features(sde: PeriodicSDE, states: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Bounded functions of the state that show its position and its spread."""
-    centre, spread = reference.mean(axis=0), reference.std(axis=0)
-    z = np.clip((states - centre) / np.maximum(spread, 1e-5 * np.abs(centre) + 1e-300), -5, 5)
-    columns = []
-    for index, axis in enumerate(sde.axes):
-        if isinstance(axis, Circle):
-            angle = 2 * np.pi * states[:, index] / axis.length
-            columns += [np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)]
-        else:
-            columns += [z[:, index], np.abs(z[:, index])]
-    return np.stack(columns, axis=1)
-
-
-def discrepancy(sde: PeriodicSDE, first: np.ndarray, second: np.ndarray) -> float:
-    """The largest difference between two samples' features, in standard errors."""
-    a, b = (_features(sde, states, np.concatenate([first, second])) for states in (first, second))
-    error = np.sqrt(a.var(axis=0) / len(a) + b.var(axis=0) / len(b))
-    return float(np.max(np.abs(a.mean(axis=0) - b.mean(axis=0)) / (error + 1e-3)))
-
-
-def memory(sde: PeriodicSDE, earlier: np.ndarray, later: np.ndarray) -> float:
-    """The largest correlation between features of the same chains at two times."""
-    a, b = (_features(sde, states, states) for states in (earlier, later))
-    a, b = ((f - f.mean(axis=0)) / (f.std(axis=0) + 1e-3) for f in (a, b))
-    return float(np.abs(a.T @ b).max() / len(a))
-
-
-@dataclass(frozen=True)
-class BurnIn:
-    time: float
-    mixed: bool
-    memory: float
-
-    @property
-    def warnings(self) -> list[str]:
-        if self.mixed:
-            return []
-        return [
-            f"The chains have not mixed: after a burn-in of {self.time:.4g} they still depend on "
-            f"where they started (correlation {self.memory:.2f}), so the result does too. Raise "
-            f"`burn_in`, or use pfp.solve if crossings between wells are rare. A model that does "
-            f"not confine its paths has no periodic density."
-        ]
-
-
-def burn_in(
-    ensemble: Ensemble,
-    duration: float | None,
-    budget: float,
-    progress: bool,
-    scouts: Ensemble | None = None,
-) -> BurnIn:
-    """Advance by whole periods, for `duration` or else until the chains have forgotten their past.
-
-    The run doubles until the states at its middle and end are uncorrelated and alike in law, or
-    it has used `budget` steps. `scouts`, started elsewhere, must arrive at the same law.
-    """
-    sde, length = ensemble.sde, ensemble.clock.steps_per_period
-    least = 2 if duration is None else math.ceil(duration / sde.period * (1 - 1e-9))
-    most = max(4, budget / ensemble.chains / length)
-    done, target = 0, least
-    with progress_bar("burn-in", None, "steps", progress) as bar:
-
-        def run_to(periods: int) -> np.ndarray:
-            for group in filter(None, (scouts, ensemble)):
-                group.advance(
-                    (periods - done) * length, report=lambda n: bar.update(n * ensemble.chains)
-                )
-            return ensemble.states
-
-        earlier, done = run_to(least // 2), least // 2
-        while True:
-            later, done = run_to(target), target
-            alive = survivors(ensemble)
-            correlation = memory(sde, earlier[alive], later[alive])
-            others = [earlier[alive]]
-            if scouts is not None:
-                others.append(scouts.states[np.isfinite(scouts.states).all(axis=1)])
-            mixed = correlation < 0.05 + 3.5 / math.sqrt(alive.sum()) and all(
-                discrepancy(sde, other, later[alive]) < 4 for other in others if len(other) > 1
-            )
-            if mixed or duration is not None or 2 * target > most:
-                return BurnIn(done * sde.period, mixed, correlation)
-            earlier, target = later, 2 * target

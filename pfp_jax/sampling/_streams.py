@@ -1,13 +1,20 @@
-"""Where sampling kernels run: one stream of work for each core, or for each accelerator."""
+"""Where sampling kernels run.
+
+Work is cut into *shards*: one for each device of each process. A *stream* is a thread that drives
+some shards through `jax.shard_map`. XLA runs a loop on one core, so a process with a single CPU
+device instead gets a stream, with one shard, for each core. Shards exchange nothing as they run.
+"""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from pfp_jax import _hosts
 from pfp_jax._devices import cores, in_threads
 
 T = TypeVar("T")
@@ -17,18 +24,52 @@ _CPU_OPTIONS = {
     # Every core already has a stream. Splitting each small loop across cores only adds waiting.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+_SHARDED = PartitionSpec("shard")
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def stream_devices() -> list[Any]:
-    """The device of each stream. XLA runs a loop on one core, so each core gets a stream."""
-    devices = jax.local_devices()
-    if on_cpu():
-        return [devices[stream % len(devices)] for stream in range(cores())]
-    return devices
+class Stream(NamedTuple):
+    number: int
+    """Among the streams of all processes."""
+    devices: tuple[Any, ...]
+
+    def put(self, tree: T) -> T:
+        """Copy arrays to the devices, split along their first axis."""
+        sharding = NamedSharding(_mesh(self.devices), _SHARDED)
+        place = self.devices[0] if len(self.devices) == 1 else sharding
+        return jax.device_put(jax.tree.map(np.array, tree), place, may_alias=False)
+
+    def run(self, kernel: Callable[[Any, T], T], given: Any, state: T) -> T:
+        """`kernel(given, state)` on each shard of the state, which it may overwrite."""
+        spread = self.devices if len(self.devices) > 1 else ()
+        return jax.block_until_ready(compiled(kernel, spread)(given, state))
+
+
+def local_streams(dtype: Any = np.float32) -> list[Stream]:
+    """This process's streams. Every process has as many, of the same size."""
+    devices = tuple(jax.local_devices())
+    count = 1
+    if on_cpu() and len(devices) == 1:
+        count = int(_hosts.gather(cores()).min())
+    elif dtype == np.float64 and jax.default_backend() == "tpu":  # which has no float64
+        devices, count = tuple(jax.local_devices(backend="cpu")[:1]), len(devices)
+    if len(set(_hosts.gather(len(devices)))) > 1:
+        raise ValueError(
+            "The processes of this job have different numbers of devices. Give each the same."
+        )
+    return [Stream(jax.process_index() * count + i, devices) for i in range(count)]
+
+
+def shard_count() -> int:
+    """Over all processes."""
+    return jax.process_count() * sum(len(stream.devices) for stream in local_streams())
+
+
+def _mesh(devices: Sequence[Any]) -> Mesh:
+    return Mesh(np.array(devices), ("shard",))
 
 
 @functools.cache
@@ -48,22 +89,34 @@ def cpu_tuning(options: Mapping[str, Any]) -> dict[str, Any]:
     return {"compiler_options": dict(filter(lambda item: _is_known(*item), options.items()))}
 
 
+def sharded(kernel: Callable[[Any, T], T], devices: Sequence[Any]) -> Callable[[Any, T], T]:
+    """The kernel on every device: with all of its first argument, and a part of its second."""
+
+    def on_all(given: Any, state: T) -> T:
+        arrays, rest = eqx.partition(given, eqx.is_array)
+        return jax.shard_map(
+            lambda arrays, state: kernel(eqx.combine(arrays, rest), state),
+            mesh=_mesh(devices),
+            in_specs=(PartitionSpec(), _SHARDED),
+            out_specs=_SHARDED,
+            check_vma=False,  # a model's own loops need not declare what varies between shards
+        )(arrays, state)
+
+    return on_all
+
+
 @functools.cache
-def compiled(kernel: Callable[..., T]) -> Callable[..., T]:
-    """Jit a kernel that may overwrite all its arguments but the first."""
-    tuning = cpu_tuning(_CPU_OPTIONS)
-    return eqx.filter_jit(kernel, donate="all-except-first", **tuning)
+def compiled(kernel: Callable[[Any, T], T], devices: tuple[Any, ...]) -> Callable[[Any, T], T]:
+    kernel = sharded(kernel, devices) if devices else kernel
+    return eqx.filter_jit(kernel, donate="all-except-first", **cpu_tuning(_CPU_OPTIONS))
 
 
-def on_streams(work: Callable[[int], T], devices: Sequence[Any], dtype: Any) -> list[T]:
-    """Run `work(stream)` for all streams at once, passing on JAX's per-thread settings."""
+def on_streams(work: Callable[[int], T], streams: Sequence[Stream], dtype: Any) -> list[T]:
+    """Run `work(i)` for each of the streams at once, passing on JAX's per-thread settings."""
     x64 = dtype == np.float64 or bool(jax.config.read("jax_enable_x64"))
 
-    if dtype == np.float64 and jax.default_backend() == "tpu":
-        devices = jax.local_devices(backend="cpu")[:1] * len(devices)
+    def run(index: int) -> T:
+        with jax.enable_x64(x64):
+            return work(index)
 
-    def run(stream: int) -> T:
-        with jax.default_device(devices[stream]), jax.enable_x64(x64):
-            return jax.block_until_ready(work(stream))
-
-    return in_threads(run, range(len(devices)))
+    return in_threads(run, range(len(streams)))

@@ -105,26 +105,23 @@ def test_any_noise_matrix_with_the_drift_that_balances_it():
         assert _residual(sde, lambda t, x: 1.2 * phi(t, x), rows) > 1
 
 
-def test_soap_beats_adam_on_a_badly_conditioned_problem():
+def test_soap_beats_adam_on_a_regression_with_correlated_inputs():
     rng = np.random.default_rng(0)
-    left, right = (
-        np.linalg.qr(rng.normal(size=(8, 8)))[0] * np.geomspace(1, 0.03, 8) for _ in range(2)
-    )
-    target = rng.normal(size=(8, 8))
+    mixing = np.geomspace(1, 1e-3, 8)[:, None] * np.linalg.qr(rng.normal(size=(8, 8)))[0]
+    batches, target = rng.normal(size=(600, 32, 8)) @ mixing, rng.normal(size=(8, 4))
 
     def distance_after(scaling):
         optimiser = optax.chain(
-            scaling, optax.scale_by_learning_rate(optax.linear_schedule(0.1, 0, 400))
+            scaling, optax.scale_by_learning_rate(optax.linear_schedule(0.1, 0, 600))
         )
 
-        def step(_, carry):
-            gradient = jax.grad(lambda w: jnp.sum((left.T @ (w - target) @ right) ** 2))(carry[0])
+        def step(carry, x):
+            gradient = jax.grad(lambda w: jnp.sum((x @ (w - target)) ** 2))(carry[0])
             updates, state = optimiser.update(gradient, carry[1])
-            return carry[0] + updates, state
+            return (carry[0] + updates, state), None
 
-        start = jnp.zeros((8, 8))
-        return np.linalg.norm(
-            jax.lax.fori_loop(0, 400, step, (start, optimiser.init(start)))[0] - target
-        )
+        start = jnp.zeros((8, 4))
+        (weights, _), _ = jax.lax.scan(step, (start, optimiser.init(start)), batches)
+        return np.linalg.norm(weights - target)
 
     assert distance_after(scale_by_soap()) < distance_after(optax.scale_by_adam()) / 10

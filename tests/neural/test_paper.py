@@ -24,7 +24,8 @@ def test_an_optimiser_out_of_turn_stays_as_it_was():
         expected, plain_state = plain.update(gradient, plain_state)
         np.testing.assert_allclose(updates["reference"], expected, rtol=1e-5)
         assert not updates["residual"].any()
-    assert not any(leaf.any() for leaf in jax.tree.leaves(state.inner_states["periodicity"]))
+    idle = state.inner_states["periodicity"].inner_state.inner_state
+    assert not any(leaf.any() for leaf in jax.tree.leaves(idle))
 
 
 def test_the_literal_schedule_is_the_papers():

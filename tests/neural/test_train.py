@@ -32,21 +32,19 @@ class TestALinearModelInThreeDimensions:
     NOISE = np.array([[1.0, 0], [0.6, 0.7], [0, 0.9]])
 
     @pytest.fixture(scope="class")
-    def plain(self):
-        return pfp.models.linear(
-            self.MATRIX, lambda t: jnp.sin(t) * jnp.array([2, 0, 1]), self.NOISE
-        )
+    @classmethod
+    def plain(cls):
+        return pfp.models.linear(cls.MATRIX, lambda t: jnp.sin(t) * jnp.array([2, 0, 1]), cls.NOISE)
 
     @pytest.fixture(scope="class")
-    def u(self, plain):
+    @classmethod
+    def u(cls, plain):
         def drift(t, x):
-            return plain.drift(t / self.US, (x - self.FAR) / self.NM) * (self.NM / self.US)
+            return plain.drift(t / cls.US, (x - cls.FAR) / cls.NM) * (cls.NM / cls.US)
 
-        sde = pfp.PeriodicSDE(
-            drift, self.NOISE * self.NM / self.US**0.5, truths.TWO_PI * self.US, 3
-        )
+        sde = pfp.PeriodicSDE(drift, cls.NOISE * cls.NM / cls.US**0.5, truths.TWO_PI * cls.US, 3)
         return pfp.train(
-            sde, self.FAR[:, None] + np.array([-5, 5]) * self.NM, key=jax.random.key(0), **SMALL
+            sde, cls.FAR[:, None] + np.array([-5, 5]) * cls.NM, key=jax.random.key(0), **SMALL
         )
 
     def test_values_and_normalisation(self, u, plain):
@@ -112,7 +110,7 @@ def test_the_weights_of_separated_modes(key):
     assert u.expect(lambda x: x[0] > 0, 0.0) == pytest.approx(right, abs=0.01)
     assert abs(right - 0.5) > 0.2
     score = jax.jit(jax.grad(lambda x: u.log(0.3, x)))(jnp.array([0.8]))
-    assert score[0] == pytest.approx(-jax.grad(potential)(0.8), rel=0.03)
+    assert float(score[0]) == pytest.approx(-float(jax.grad(potential)(0.8)), rel=0.03)
 
 
 def test_a_circle_a_wall_and_noise_that_dies_at_a_wall(key):

@@ -1,0 +1,116 @@
+"""Results on a grid, as datasets."""
+
+import json
+from typing import Any
+
+import numpy as np
+from xarray import Dataset
+
+from pfp_jax._arrays import read_only
+from pfp_jax._grid import Grid
+from pfp_jax._gridded import GridDensity, GridFunction
+from pfp_jax._interpolation import Layers
+from pfp_jax.grid_solvers._elements import Elements
+from pfp_jax.grid_solvers._floquet import Spectrum
+from pfp_jax.io._netcdf import to_json
+
+
+def _space(grid: Grid) -> list[str]:
+    return [f"x{axis}" for axis in range(grid.dim)]
+
+
+def grid_to_json(grid: Grid) -> str:
+    return to_json({"bounds": grid.bounds, "shape": grid.shape, "layers": grid.layers})
+
+
+def _frame(function: GridFunction) -> Dataset:
+    """The coordinates, and how to interpolate and integrate between them."""
+    timeline: Any = function._timeline
+    grid, names = function.grid, ("count", "points", "first", "kept")
+    if isinstance(timeline, Elements):
+        names = ("edges", "stages", "jumps")  # type: ignore[assignment]
+    layout = {
+        "timeline": {name: getattr(timeline, name) for name in names},
+        "edges": function._edges,
+        "points": function._points,
+    }
+    dataset = Dataset(
+        coords={"t": function.times, **dict(zip(_space(grid), grid.axes, strict=True))},
+        attrs={"period": function.period, "grid": grid_to_json(grid), "layout": to_json(layout)},
+    )
+    if isinstance(timeline, Elements):
+        dataset.coords["node"] = timeline.nodes * function.period
+    for name, weights in zip(_space(grid), function._weights or (), strict=False):
+        dataset[f"weights_{name}"] = name, weights
+    return dataset
+
+
+def _read_frame(dataset: Dataset) -> dict[str, Any]:
+    grid, layout = Grid(**json.loads(dataset.attrs["grid"])), json.loads(dataset.attrs["layout"])
+    timeline = layout["timeline"]
+    weights = [f"weights_{name}" for name in _space(grid)]
+    return {
+        "grid": grid,
+        "period": float(dataset.attrs["period"]),
+        "_timeline": Elements(**timeline | {"edges": tuple(timeline["edges"])})
+        if "edges" in timeline
+        else Layers(**timeline),
+        "_edges": tuple(map(tuple, layout["edges"])),
+        "_points": layout["points"],
+        "_weights": tuple(dataset[name].values for name in weights)
+        if weights[0] in dataset
+        else None,
+    }
+
+
+def write_density(density: GridDensity) -> Dataset:
+    dataset, space = _frame(density), _space(density.grid)
+    dataset["density"] = ("t", *space), density.values
+    if "node" in dataset.coords:
+        dataset["density_at_nodes"] = ("node", *space), density._nodal
+    if density._groups is not None:
+        dataset["standard_error"] = ("t", *space), density.standard_error
+        dataset["counts"] = ("group", "t", *space), density._groups
+        dataset["exposure"] = ("group", "t"), density._exposure
+    return dataset
+
+
+def read_density(dataset: Dataset, **records: Any) -> GridDensity:
+    groups, exposure = (
+        dataset[name].values if name in dataset else None for name in ("counts", "exposure")
+    )
+    nodal = dataset["density_at_nodes" if "node" in dataset.coords else "density"].values
+    return GridDensity(
+        **_read_frame(dataset), **records, _nodal=nodal, _groups=groups, _exposure=exposure
+    )
+
+
+def _put_complex(dataset: Dataset, name: str, dims: tuple[str, ...], values: Any) -> None:
+    dataset[f"{name}_real"], dataset[f"{name}_imag"] = (
+        (dims, np.real(values)),
+        (dims, np.imag(values)),
+    )
+
+
+def _complex(dataset: Dataset, name: str) -> np.ndarray:
+    return dataset[f"{name}_real"].values + 1j * dataset[f"{name}_imag"].values
+
+
+def write_spectrum(spectrum: Spectrum) -> Dataset:
+    dataset, space = _frame(spectrum.forward[0]), _space(spectrum.forward[0].grid)
+    dataset.coords["mode"] = np.arange(len(spectrum.exponents))
+    dataset["gap"], dataset["error"] = spectrum.gap, ("mode", spectrum.errors)
+    _put_complex(dataset, "exponent", ("mode",), spectrum.exponents)
+    for name in ("forward", "backward"):
+        nodal = np.stack([function._nodal for function in getattr(spectrum, name)])
+        _put_complex(dataset, name, ("mode", "node", *space), nodal)
+    return dataset.drop_vars("t")
+
+
+def read_spectrum(dataset: Dataset, **records: Any) -> Spectrum:
+    def functions(name: str) -> tuple[GridFunction, ...]:
+        modes = [mode if mode.imag.any() else mode.real for mode in _complex(dataset, name)]
+        return tuple(GridFunction(**_read_frame(dataset), _nodal=mode) for mode in modes)
+
+    exponents, errors = read_only(_complex(dataset, "exponent")), read_only(dataset["error"].values)
+    return Spectrum(exponents, functions("forward"), functions("backward"), errors, **records)

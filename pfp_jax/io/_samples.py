@@ -1,0 +1,104 @@
+"""Results that are lists of numbers, as datasets."""
+
+import json
+from typing import Any
+
+import numpy as np
+from xarray import Dataset
+
+from pfp_jax._arrays import Record, read_only
+from pfp_jax._grid import Grid
+from pfp_jax.coupling._fit import RateFit
+from pfp_jax.coupling._survival import CouplingTimes
+from pfp_jax.grid_solvers._angles import PrincipalAngles
+from pfp_jax.grid_solvers._observables import Harmonics
+from pfp_jax.io._grids import grid_to_json
+from pfp_jax.io._netcdf import to_json
+from pfp_jax.sampling._boxes import PointDensity
+from pfp_jax.sampling._paths import Paths
+
+
+def _arrays(dataset: Dataset, *names: str) -> list[np.ndarray]:
+    return [read_only(dataset[name].values) for name in names]
+
+
+def write_paths(paths: Paths) -> Dataset:
+    return Dataset({"states": (("path", "t", "axis"), paths.states)}, {"t": paths.times})
+
+
+def read_paths(dataset: Dataset, **records: Any) -> Paths:
+    times, states = _arrays(dataset, "t", "states")
+    return Paths(times, states, **records)
+
+
+def write_points(found: PointDensity) -> Dataset:
+    return Dataset(
+        {"density": ("point", found.values), "standard_error": ("point", found.standard_error)},
+        {"t": ("point", found.times), "states": (("point", "axis"), found.states)},
+        {"period": found.period, "grid": grid_to_json(found.grid)},
+    )
+
+
+def read_points(dataset: Dataset, **records: Any) -> PointDensity:
+    grid, period = Grid(**json.loads(dataset.attrs["grid"])), float(dataset.attrs["period"])
+    times, states, values, error = _arrays(dataset, "t", "states", "density", "standard_error")
+    return PointDensity(grid, period, times, states, values, error, **records)
+
+
+def write_times(times: CouplingTimes) -> Dataset:
+    columns = {
+        "tau": times.times,
+        "censored": times.censored,
+        "weight": times.weights,
+        "group": times._groups,
+    }
+    attrs = {"period": times.period, "horizon": times.horizon}
+    return Dataset({name: ("pair", column) for name, column in columns.items()}, attrs=attrs)
+
+
+def read_times(dataset: Dataset, **records: Any) -> CouplingTimes:
+    times, censored, weights, groups = _arrays(dataset, "tau", "censored", "weight", "group")
+    horizon, period = (float(dataset.attrs[name]) for name in ("horizon", "period"))
+    return CouplingTimes(
+        times, censored.astype(bool), weights, horizon, period, _groups=groups, **records
+    )
+
+
+def write_fit(fit: RateFit) -> Dataset:
+    dataset = write_times(fit.times).assign(
+        rate=fit.rate,
+        interval=("end", np.array(fit.interval)),
+        window=("end", np.array(fit.window)),
+        log_prefactor=("term", fit.coefficients),
+    )
+    return dataset.assign_attrs(
+        times_settings=to_json(fit.times.settings), times_diagnostics=to_json(fit.times.diagnostics)
+    )
+
+
+def read_fit(dataset: Dataset, **records: Any) -> RateFit:
+    inner = {name: Record(**json.loads(dataset.attrs[f"times_{name}"])) for name in records}
+    rate, interval, window, coefficients = _arrays(
+        dataset, "rate", "interval", "window", "log_prefactor"
+    )
+    ends: Any = tuple(interval.tolist()), tuple(window.tolist())
+    return RateFit(
+        float(rate), ends[0], ends[1], coefficients, read_times(dataset, **inner), **records
+    )
+
+
+def write_angles(found: PrincipalAngles) -> Dataset:
+    return Dataset({"angle": ("index", found.angles), "mean_weight": found.mean_weight})
+
+
+def read_angles(dataset: Dataset, **records: Any) -> PrincipalAngles:
+    return PrincipalAngles(_arrays(dataset, "angle")[0], **records)
+
+
+def write_harmonics(found: Harmonics) -> Dataset:
+    columns = {"amplitude": ("harmonic", found.amplitude), "lag": ("harmonic", found.lag)}
+    return Dataset(columns, {"harmonic": np.arange(len(found.lag))})
+
+
+def read_harmonics(dataset: Dataset, **records: Any) -> Harmonics:
+    return Harmonics(*_arrays(dataset, "amplitude", "lag"))

@@ -1,0 +1,42 @@
+"""What `test_devices.py` runs in each of its processes: FOLDER COUNT INDEX PORT."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+folder, (count, index, port) = Path(sys.argv[1]), map(int, sys.argv[2:])
+jax.config.update("jax_num_cpu_devices", 4 // count)
+if count > 1:
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        count,
+        index,
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+    )
+
+import pfp_jax as pfp  # noqa: E402
+from pfp_jax import _files  # noqa: E402
+
+writes, write = [], _files.write_atomically
+_files.write_atomically = lambda path, *rest: (writes.append(path.name), write(path, *rest))
+warnings.simplefilter("ignore", pfp.AccuracyWarning)
+sde, key = pfp.PeriodicSDE(lambda t, x: -x + jnp.sin(t), 1.0, 2 * np.pi, 1), jax.random.key(0)
+runs = {
+    "histogram": lambda **more: pfp.monte_carlo(sde, pfp.Grid([(-3, 3)], 40, 16), 4e6, **more),
+    "times": lambda **more: pfp.coupling_times(sde, [-1.0], [1.0], 8000, dt=0.004, **more),
+    "network": lambda **more: pfp.train(sde, [(-3, 3)], steps=500, hidden=(12,), **more),
+}
+for name, run in runs.items():
+    options = {"key": key, "checkpoint": folder / f"{name}.checkpoint", "checkpoint_every": 0}
+    result = run(**options)
+    if name != "network":
+        assert repr(run(**options)) == repr(result)  # the second time, from the checkpoint
+    pfp.save(result, folder / f"{name}.nc")
+print(json.dumps({"writes": len(writes), "devices": jax.device_count()}))
