@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint benchmarks paper-quick paper
 
 demo: $(VENV)/.has-test
 	$(BIN)/pfp demo
@@ -17,6 +17,14 @@ lint: $(VENV)/.has-dev
 
 benchmarks: $(VENV)/.has-benchmarks
 	for script in experiments/benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
+
+EXPERIMENTS := $(filter-out %/common.py,$(wildcard experiments/paper/*.py))
+SEED ?= 0
+
+paper-quick: SIZE := quick
+paper: SIZE := paper
+paper-quick paper: $(VENV)/.has-test
+	for script in $(EXPERIMENTS); do $(BIN)/python $$script --size $(SIZE) --seed $(SEED) || exit 1; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

@@ -30,7 +30,7 @@ def under(prefix: str, arrays: Arrays) -> Arrays:
 
 
 class Checkpoint:
-    """A file with the settings of a run and the state of each of its stages; or, with no path, none.
+    """A file with a run's settings and the state of each of its stages. With no path it is idle.
 
     A stage starts from what `saved` gives, and works inside `stage`.
     """

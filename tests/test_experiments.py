@@ -1,12 +1,38 @@
+"""Each experiment runs, at a size far too small to be accurate."""
+
+import json
 import re
 import runpy
+import sys
 from pathlib import Path
+
+import pytest
+
+EXPERIMENTS = Path(__file__).parents[1] / "experiments"
+PAPER = sorted(path for path in EXPERIMENTS.glob("paper/*.py") if path.stem != "common")
 
 
 def test_the_gradient_finds_the_resonance(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    script = Path(__file__).parents[1] / "experiments/stochastic_resonance.py"
+    script = EXPERIMENTS / "stochastic_resonance.py"
     response = runpy.run_path(str(script), run_name="__main__")["response"]
     best = float(re.search(r"noise ([\d.]+),", capsys.readouterr().out)[1])
     assert response(best) > max(response(best - 0.002), response(best + 0.002))
     assert (tmp_path / "results/stochastic_resonance.png").exists()
+
+
+@pytest.mark.parametrize("script", PAPER, ids=lambda path: path.stem)
+def test_an_experiment_of_the_paper_writes_its_numbers_and_figures(script, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(script.parent)
+    monkeypatch.setattr(sys, "argv", ["", "--size", "tiny", "--seed", "3", "--out", str(tmp_path)])
+    runpy.run_path(str(script), run_name="__main__")
+    folder = tmp_path / "tiny" / script.stem
+    records = [json.loads(file.read_text("utf-8")) for file in folder.glob("*.json")]
+    assert 0 < len(records) <= len(list(folder.glob("*.png")))
+    for record in records:
+        assert record["seed"] == 3
+        assert record["details"]
+        assert "NaN" not in json.dumps(record["numbers"])
+        for found in record["numbers"].values():
+            if isinstance(found, dict) and "formula" in found:
+                assert found["kernel"] == found["formula"]

@@ -160,10 +160,10 @@ def rotated_ten() -> None:
 
 def derivatives() -> None:
     """the squared residual and its gradient in 10-D, for the default network and batch"""
-    keys = jax.random.split(jax.random.key(0), 4)
-    network = _networks.RidgeNetwork(11, (128, 64, 64), 24, keys[0])
+    keys = jax.random.split(jax.random.key(0), 3)
+    network = _networks.RidgeNetwork(11, (128, 64, 64), 24, np.random.default_rng(0))
     shapes = (128, 11), (128, 11), (10, 128, 11)
-    arrays = [jax.random.normal(*pair) for pair in zip(keys[1:], shapes, strict=True)]
+    arrays = [jax.random.normal(*pair) for pair in zip(keys, shapes, strict=True)]
 
     def loss(network: Any, method: Any, *arrays: jax.Array) -> jax.Array:
         jet = method(network, *arrays)

@@ -14,14 +14,15 @@ from pfp_jax.cli._options import join_numbers
 
 def _stop(number: int, frame: Any) -> None:
     print(
-        f"pfp: stopped by {signal.Signals(number).name}. The same command resumes from any checkpoint.",
+        f"pfp: stopped by {signal.Signals(number).name}. "
+        "The same command resumes from any checkpoint.",
         file=sys.stderr,
     )
     sys.exit(128 + number)
 
 
 def run(arguments: list[str]) -> int:
-    """The exit status: 1 for a mistake or a failure, and 2 for a command line that does not parse."""
+    """The exit status: 1 for a mistake or a failure, and 2 for options that do not parse."""
     try:
         command = typer.main.get_command(app)
         return (

@@ -59,7 +59,8 @@ def _check_known(values: dict[str, Any], known: list[str]) -> None:
     for name in values:
         if name not in known:
             raise ValueError(
-                f"--set {name}: the model has no such parameter. It has: {', '.join(known) or 'none'}."
+                f"--set {name}: the model has no such parameter. "
+                f"It has: {', '.join(known) or 'none'}."
             )
 
 
@@ -90,7 +91,8 @@ def _from_file(path: Path, name: str, values: dict[str, Any]) -> Any:
         exec(compile(tree, str(path), "exec"), vars(module))
         if (found := vars(module).get(name)) is None:
             raise ValueError(
-                f"it does not define `{name}`. Add {name} = pfp.PeriodicSDE(...), or write {path}:name."
+                f"it does not define `{name}`. "
+                f"Add {name} = pfp.PeriodicSDE(...), or write {path}:name."
             )
         _check_known(values, [*(_defaults(found) if callable(found) else ()), *constants])
         return (

@@ -40,7 +40,7 @@ Distributed = Annotated[
     str | None,
     Option(
         metavar="HOW",
-        help="Join several processes: `auto` under Slurm, MPI or on TPUs; else HOST:PORT,COUNT,INDEX.",
+        help="Join processes: `auto` under Slurm or MPI, else HOST:PORT,COUNT,INDEX.",
     ),
 ]
 
@@ -53,7 +53,7 @@ def _is_numbers(word: str) -> bool:
 
 
 def join_numbers(arguments: list[str]) -> list[str]:
-    """Turn `--bounds -3 3` into `--bounds=-3,3`, as Typer has no option with any number of values."""
+    """Turn `--bounds -3 3` into `--bounds=-3,3`, as a Typer option takes a fixed number of values."""
     joined: list[str] = []
     for word in arguments:
         if joined and joined[-1].partition("=")[0] in _LISTS and _is_numbers(word):

@@ -34,7 +34,7 @@ class Rows:
 
 
 class Waves:
-    """Waves of one batch for each stream. With a `depth`, there is one wave, and its pairs split."""
+    """Waves of one batch for each stream. With a `depth`, there is one, and its pairs split."""
 
     def __init__(
         self, setup: Setup, seed: tuple[int, ...], pairs: int, last_step: int, depth: float | None

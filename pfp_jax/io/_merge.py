@@ -58,7 +58,8 @@ def _joint_settings(parts: Sequence[Any]) -> dict[str, Any]:
     steps = [part.settings["dt"] for part in parts]
     if max(steps) > 2 * min(steps):
         raise ValueError(
-            f"`results` differ in their dt: {min(steps):.3g} and {max(steps):.3g}. Give all runs one `dt`."
+            f"`results` differ in their dt: {min(steps):.3g} and {max(steps):.3g}. "
+            f"Give all runs one `dt`."
         )
     seeds = [seed for part in parts for seed in part.settings.get("seeds", [part.settings["seed"]])]
     if repeated := [seed for seed in seeds if seeds.count(seed) > 1]:

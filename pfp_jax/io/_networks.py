@@ -77,12 +77,12 @@ def _network(dataset: Dataset, settings: Record, inputs: int, plain: bool, own: 
     stored = {
         name[8:]: dataset[name].values for name in map(str, dataset) if name.startswith("network_")
     }
-    key, hidden = jax.random.key(0), settings["hidden"]
+    rng, hidden = np.random.default_rng(0), settings["hidden"]
     empty: Any
     if hidden is not None and plain:
-        empty = _networks.SigmoidNetwork(inputs, hidden, 1.0, settings["scaled"], key)
+        empty = _networks.SigmoidNetwork(inputs, hidden, 1.0, settings["scaled"], rng)
     elif hidden is not None:
-        empty = _networks.RidgeNetwork(inputs, hidden, stored[str(len(hidden))].shape[1] - 1, key)
+        empty = _networks.RidgeNetwork(inputs, hidden, stored[str(len(hidden))].shape[1] - 1, rng)
     elif own is None:
         raise NetworkMismatch(
             "The file holds the weights of your own network, but not its code. Pass the same "
@@ -90,7 +90,7 @@ def _network(dataset: Dataset, settings: Record, inputs: int, plain: bool, own: 
         )
     else:
         try:
-            empty = _networks.own_network(own, inputs, key)
+            empty = _networks.own_network(own, inputs, jax.random.key(0))
         except ValueError as error:
             raise NetworkMismatch(str(error)) from error
     if {n: a.shape for n, a in named_arrays(empty).items()} != {

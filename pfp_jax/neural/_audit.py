@@ -1,6 +1,5 @@
 """After training: the normalising constant, and a check that needs no truth."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,25 +24,30 @@ class Mass(NamedTuple):
     """The standard error of the series at any one phase."""
 
 
-def integrate(model: Any, units: Units, proposal: Proposal, steady: bool) -> Mass:
-    """log ∫ exp φ dz through the period, by importance sampling with independent Sobol sets."""
-    phases = (np.arange(32) + 0.5) / 32
+def integrate(
+    model: Any, units: Units, proposal: Proposal, steady: bool, most: int, rng: np.random.Generator
+) -> Mass:
+    """log ∫ exp φ dz through the period, by importance sampling.
 
-    def log_integral(phase: float, branch: int) -> float:
-        uniform = quasi_random(len(units.axes) + 1, 2048, branch)
+    Each of 32 phases gets from 4 to about `most` Sobol sets, made independent by random shifts.
+    """
+    phases, sobol = (np.arange(32) + 0.5) / 32, quasi_random(len(units.axes) + 1, 2048)
+
+    def log_integral(phase: float) -> float:
+        uniform = (sobol + rng.uniform(size=sobol.shape[1])) % 1
         z = proposal.draw(phase, uniform)
         z = z[units.contains(z)]
         logs = evaluate(model, np.insert(z, 0, phase, axis=1)) - proposal.log_density(phase, z)
         return np.logaddexp.reduce(logs) - np.log(len(uniform))
 
-    rows, branches = [], itertools.count()
+    rows: list[list[float]] = []
     while True:
-        rows += [[log_integral(phase, next(branches)) for phase in phases] for _ in range(4)]
+        rows += [[log_integral(phase) for phase in phases] for _ in range(4)]
         top = np.max(rows)
         integrals = np.exp(np.maximum(np.array(rows) - top, -700))
         mean = integrals.mean(axis=0)
         noise = np.sqrt(np.mean(integrals.var(axis=0, ddof=1) / mean**2) / len(rows))
-        if not noise > 3e-3 or len(rows) == 32:
+        if not noise > 3e-3 or len(rows) >= min(most, 64):
             break
     logs, each = np.log(mean) + top, noise * np.sqrt(2 / len(phases))
     series = _fourier.fit(phases, logs, 0 if steady else 12, 2.5 * each)

@@ -34,7 +34,7 @@ def evaluate(model: Any, points: Float[AnyArray, "... n"]) -> Float[AnyArray, ".
     flat = points.reshape(-1, points.shape[-1]).astype(np.float32)
     if is_traced(points):
         return _outputs(model, flat).reshape(points.shape[:-1]).astype(points.dtype)
-    padded = np.pad(flat, ((0, _CHUNK - len(flat) % _CHUNK), (0, 0)))
+    padded = np.pad(flat, ((0, -len(flat) % _CHUNK if len(flat) else _CHUNK), (0, 0)))
     parts = [_outputs(model, chunk) for chunk in padded.reshape(-1, _CHUNK, flat.shape[1])]
     return np.concatenate(parts, dtype=float)[: len(flat)].reshape(points.shape[:-1])
 
@@ -104,10 +104,8 @@ class NeuralDensity(Density):
             return x, np.exp(self.log(t, x) + log_volume)
         return x, self(t, x) * np.exp(log_volume)
 
-    def _quadrature(
-        self, t: float, samples: float, branch: int = 0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        uniform = quasi_random(self.dim + 1, _checks.count("samples", samples), branch)
+    def _quadrature(self, t: float, samples: float) -> tuple[np.ndarray, np.ndarray]:
+        uniform = quasi_random(self.dim + 1, _checks.count("samples", samples))
         x, weights = self._weighted(t, uniform)
         return x, weights / weights.sum() if self._is_logarithmic else weights
 

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -80,12 +79,12 @@ def train_log_density(
     samples = points_of(seen)
     inputs = _inputs.inputs_of(sde, units, samples, silent)
     if network is None:
-        built = _networks.RidgeNetwork(inputs.size, hidden, 4 + 2 * sde.dim, key)
+        built = _networks.RidgeNetwork(
+            inputs.size, hidden, 4 + 2 * sde.dim, _noise.generator(seed, 3)
+        )
     else:
         built = _networks.own_network(network, inputs.size, key)
-    model = _networks.LogDensity(
-        built, jnp.full(len(inputs.lines), -1, jnp.float32), jax.tree.map(jnp.asarray, inputs)
-    )
+    model = _networks.LogDensity(built, np.full(len(inputs.lines), -1, np.float32), inputs)
     proposal = fit_proposal(units, samples, steady, rng)
     pool = Pool(sde, units, proposal, samples, silent, rng)
     held_out = Pool(sde, units, proposal, points_of(fresh)[:, :64], silent, rng).batches(
@@ -117,7 +116,7 @@ def train_log_density(
         progress,
         checkpoint,
     )
-    mass = _audit.integrate(outcome.model, units, proposal, steady)
+    mass = _audit.integrate(outcome.model, units, proposal, steady, steps // 250, rng)
     settings = {"method": "neural", "steps": steps, "batch": batch, "seed": seed}
     density = NeuralDensity(
         period=sde.period,

@@ -8,8 +8,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from pfp_jax._arrays import AnyArray
 from pfp_jax.neural._inputs import Inputs
 
 REACH = 3.0
@@ -24,17 +26,17 @@ class RidgeNetwork(eqx.Module):
     dimensions much of log u is a sum of simple terms, which the first layer alone can give.
     """
 
-    layers: list[Float[Array, "_ _"]]
+    layers: list[Float[AnyArray, "_ _"]]
     """Each has its biases as the last row, so that the optimiser preconditions them too."""
 
-    def __init__(self, inputs: int, hidden: Sequence[int], squares: int, key: PRNGKeyArray) -> None:
+    def __init__(
+        self, inputs: int, hidden: Sequence[int], squares: int, rng: np.random.Generator
+    ) -> None:
         sizes = [*itertools.pairwise([inputs, *hidden]), (sum(hidden) + inputs, 1 + squares)]
         gains = [1.0, *[1.5] * (len(hidden) - 1), 0.1]
         self.layers = [
-            jax.random.normal(part, (m + 1, n), jnp.float32) * (gain / m**0.5)
-            for (m, n), gain, part in zip(
-                sizes, gains, jax.random.split(key, len(sizes)), strict=True
-            )
+            rng.normal(0, gain / m**0.5, (m + 1, n)).astype(np.float32)
+            for (m, n), gain in zip(sizes, gains, strict=True)
         ]
 
     def __call__(self, inputs: Float[Array, "inputs"]) -> Float[Array, ""]:
@@ -50,28 +52,27 @@ class RidgeNetwork(eqx.Module):
 class SigmoidNetwork(eqx.Module):
     """The paper's network: sigmoid layers and a linear output, from Glorot weights times `gain`."""
 
-    weights: list[Float[Array, "_ _"]]
-    biases: list[Float[Array, "_"]]
+    weights: list[Float[AnyArray, "_ _"]]
+    biases: list[Float[AnyArray, "_"]]
     centred: bool = eqx.field(static=True)
     """Whether ½ is taken off each sigmoid. That only renames the biases, but conditions the fit."""
 
     def __init__(
-        self, inputs: int, hidden: Sequence[int], gain: float, centred: bool, key: PRNGKeyArray
+        self,
+        inputs: int,
+        hidden: Sequence[int],
+        gain: float,
+        centred: bool,
+        rng: np.random.Generator,
     ) -> None:
         sizes = list(itertools.pairwise([inputs, *hidden, 1]))
-        glorot, keys = jax.nn.initializers.glorot_uniform(), jax.random.split(key, len(sizes))
-        gains = [gain] * len(hidden) + [1.0]
         self.weights = [
-            g * glorot(part, size, jnp.float32)
-            for g, part, size in zip(gains, keys, sizes, strict=True)
+            (factor * (6 / sum(size)) ** 0.5 * rng.uniform(-1, 1, size)).astype(np.float32)
+            for factor, size in zip([gain] * len(hidden) + [1.0], sizes, strict=True)
         ]
-        self.centred = centred
-        self.biases = [jnp.zeros(n, jnp.float32) for _, n in sizes]
+        self.biases, self.centred = [np.zeros(n, np.float32) for _, n in sizes], centred
         if centred:  # spreads the first layer's steps over the box, instead of through its middle
-            places = jax.random.uniform(
-                jax.random.fold_in(key, len(sizes) + 1), sizes[0], jnp.float32, -REACH, REACH
-            )
-            self.biases[0] = jnp.sum(places * self.weights[0], axis=0)
+            self.biases[0] += np.sum(rng.uniform(-REACH, REACH, sizes[0]) * self.weights[0], axis=0)
 
     def __call__(self, h: Float[Array, "inputs"]) -> Float[Array, ""]:
         for weights, biases in zip(self.weights[:-1], self.biases, strict=False):
@@ -130,7 +131,7 @@ class LogDensity(eqx.Module):
     """log u up to a constant: the network, less a quadratic that keeps the mass from escaping."""
 
     network: Any
-    log_precision: Float[Array, "lines"]
+    log_precision: Float[AnyArray, "lines"]
     inputs: Inputs
 
     def __call__(self, point: Float[Array, "n"]) -> Float[Array, ""]:

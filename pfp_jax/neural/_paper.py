@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -87,7 +86,13 @@ def _new_model(
 ) -> Any:
     size = len(units.axes) + 1
     if network is None:
-        built = _networks.SigmoidNetwork(size, recipe.hidden, recipe.gain, recipe.scaled, key)
+        built = _networks.SigmoidNetwork(
+            size,
+            recipe.hidden,
+            recipe.gain,
+            recipe.scaled,
+            _noise.generator(_noise.seed_of(key), 3),
+        )
     else:
         built = _networks.own_network(network, size, key)
     if recipe.scaled:
@@ -98,7 +103,7 @@ def _new_model(
         shift, stretch = np.r_[0, units.centre], np.r_[units.period, units.scale]
     height = np.abs(values).max() if recipe.scaled and values.any() else 1
     return _networks.PlainDensity(
-        built, *(jnp.asarray(a, jnp.float32) for a in (shift, stretch, height))
+        built, *(np.asarray(a, np.float32) for a in (shift, stretch, height))
     )
 
 
@@ -139,7 +144,7 @@ def train_paper(
         (units.points(known[0] / sde.period, known[1]), values / height),
         units.points(0.0, rng.uniform(low, high, (count, sde.dim))),
     )
-    sets = jax.tree.map(lambda array: jnp.asarray(array, jnp.float32), sets)
+    sets = jax.tree.map(lambda array: np.asarray(array, np.float32), sets)
     sizes = dict(zip(LOSSES, (int(defined.sum()), len(values), count), strict=True))
     batch = min(recipe.batch, count)
     shape, rate = (

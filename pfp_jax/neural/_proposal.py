@@ -14,11 +14,11 @@ from pfp_jax.neural._inputs import PATH_HARMONICS, Units
 _WIDE_SHARE = 0.1
 
 
-def quasi_random(dim: int, count: int, branch: int) -> Float[np.ndarray, "at_least_count dim"]:
-    """A scrambled Sobol set of the next power of two; each branch is an independent one."""
+def quasi_random(dim: int, count: int) -> Float[np.ndarray, "at_least_count dim"]:
+    """A scrambled Sobol set of the next power of two."""
     from scipy.stats import qmc  # slow to load
 
-    return qmc.Sobol(dim, rng=branch).random_base2(math.ceil(math.log2(count)))
+    return qmc.Sobol(dim, rng=0).random_base2(math.ceil(math.log2(count)))
 
 
 def _monomials(z: Float[np.ndarray, "n dim"]) -> Float[np.ndarray, "n terms"]:

@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 from jaxtyping import Array, Float, Int
+
+from pfp_jax._arrays import AnyArray
 
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _REFRESH = 20
@@ -18,11 +21,11 @@ _WIDEST = 512  # the eigenvectors of a wider layer would cost more than they sav
 
 
 class _Moments(NamedTuple):
-    first: Float[Array, "*shape"]
-    second: Float[Array, "*shape"]
+    first: Float[AnyArray, "*shape"]
+    second: Float[AnyArray, "*shape"]
     """In the eigenbasis."""
-    covariances: tuple[Float[Array, "n n"], ...]
-    bases: tuple[Float[Array, "n n"], ...]
+    covariances: tuple[Float[AnyArray, "n n"], ...]
+    bases: tuple[Float[AnyArray, "n n"], ...]
     """One for the rows and one for the columns; none for an array that takes plain Adam steps."""
 
 
@@ -34,10 +37,10 @@ class _State(NamedTuple):
 def _start(weights: Array) -> _Moments:
     sizes = weights.shape if weights.ndim == 2 and max(weights.shape) <= _WIDEST else ()
     return _Moments(
-        jnp.zeros_like(weights),
-        jnp.zeros_like(weights),
-        tuple(jnp.zeros((n, n), weights.dtype) for n in sizes),
-        tuple(jnp.eye(n, dtype=weights.dtype) for n in sizes),
+        np.zeros(weights.shape, weights.dtype),
+        np.zeros(weights.shape, weights.dtype),
+        tuple(np.zeros((n, n), weights.dtype) for n in sizes),
+        tuple(np.eye(n, dtype=weights.dtype) for n in sizes),
     )
 
 

@@ -1,4 +1,4 @@
-"""Each checkpoint that a run writes, which is all that a kill can leave, leads to the same result."""
+"""A kill can only leave one of the checkpoints that a run writes; each gives the same result."""
 
 import errno
 import os

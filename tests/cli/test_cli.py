@@ -43,7 +43,8 @@ def summary(line, capsys):
 
 
 def test_help_has_examples_and_does_not_load_jax():
-    code = "import sys; from pfp_jax import cli; cli.run(['density', '--help']); sys.exit('jax' in sys.modules)"
+    code = "import sys; from pfp_jax import cli; cli.run(['density', '--help']); "
+    code += "sys.exit('jax' in sys.modules)"
     assert "Examples:\n    pfp density" in subprocess.check_output(
         [sys.executable, "-c", code], text=True
     )
@@ -139,7 +140,8 @@ def test_a_mistake_gives_one_line_and_leaves_no_file(line, capsys):
 
 
 def test_a_job_survives_sigkill_and_sigterm(capsys):
-    line = "density model.py --method monte-carlo --bounds -3 3 --shape 100 --layers 40 --steps 6e8 --seed 1"
+    line = "density model.py --method monte-carlo --bounds -3 3 --shape 100 --layers 40"
+    line += " --steps 6e8 --seed 1"
     job, checkpoint = (
         [PFP, *line.split(), "--out", "u.nc", "--checkpoint-every"],
         Path("u.nc.checkpoint"),

@@ -30,7 +30,7 @@ def _awkward(x):
 
 
 NETWORKS = {
-    "built in": lambda key: RidgeNetwork(3, (8, 8), 2, key),
+    "built in": lambda key: RidgeNetwork(3, (8, 8), 2, np.random.default_rng(0)),
     "equinox": lambda key: own_network(eqx.nn.MLP(3, 1, 6, 2, jnp.tanh, key=key), 3, key),
     "linen": lambda key: own_network(Gated(), 3, key),
     "nnx": lambda key: own_network(
