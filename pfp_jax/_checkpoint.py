@@ -100,10 +100,11 @@ class Checkpoint:
 
         def offer(due: bool = False) -> None:
             due = due or time.monotonic() - self._written >= self._every
-            due, self._signal = _hosts.gather([due, self._signal]).max(axis=0)
-            if due or self._signal:
+            due, stop = _hosts.gather([due, self._signal]).max(axis=0)
+            if due or stop:
                 self._save(name, state())
-            if self._signal:
+            if stop:
+                self._signal = int(stop)
                 raise _Stopped
 
         before = self._hold_signals()
@@ -116,10 +117,8 @@ class Checkpoint:
             for number, handler in before.items():
                 signal.signal(number, handler)
         if self._signal:
-            signal.raise_signal(int(self._signal))
-            raise SystemExit(
-                128 + int(self._signal)
-            )  # its handler returned, but the work is not done
+            signal.raise_signal(self._signal)
+            raise SystemExit(128 + self._signal)  # its handler returned, but the work is not done
 
     def _hold_signals(self) -> dict[signal.Signals, Any]:
         def note(number: int, frame: Any) -> None:

@@ -9,7 +9,7 @@ import typer
 
 from pfp_jax._errors import ConvergenceError
 from pfp_jax.cli._commands import app
-from pfp_jax.cli._options import join_numbers
+from pfp_jax.cli._options import in_options, join_numbers
 
 
 def _stop(number: int, frame: Any) -> None:
@@ -34,12 +34,12 @@ def run(arguments: list[str]) -> int:
         if not hasattr(error, "format_message"):  # Typer does not export its usage errors
             raise
         message, status = f"{error.format_message()} See --help.", 2
-    print("pfp:", *message.split(), file=sys.stderr)
+    print("pfp:", *in_options(message).split(), file=sys.stderr)
     return status
 
 
 def main() -> None:
-    warnings.formatwarning = lambda message, *_, **__: f"pfp: warning: {message}\n"
+    warnings.formatwarning = lambda message, *_, **__: f"pfp: warning: {in_options(str(message))}\n"
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     sys.exit(run(sys.argv[1:]))

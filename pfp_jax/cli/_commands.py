@@ -79,7 +79,10 @@ def density(
 )
 def rate(
     model: o.Model,
-    x0: Annotated[list[str], o.numbers("The first copy's start.")],
+    x0: Annotated[
+        list[str] | None,
+        o.numbers("The first copy's start; by default 1, or the middle of an interval."),
+    ] = None,
     y0: Annotated[
         list[str] | None, o.numbers("The second's; by default a draw of the periodic density.")
     ] = None,

@@ -12,6 +12,7 @@ import numpy as np
 
 import pfp_jax as pfp
 from pfp_jax import _files, _hosts
+from pfp_jax._axes import Axis
 from pfp_jax.cli import _summary
 from pfp_jax.cli._models import load_model
 from pfp_jax.cli._options import floats, per_coordinate
@@ -144,9 +145,20 @@ def _fitted(times: Any, out: Path | None) -> Any:
         return times
 
 
+def _default_start(axis: Axis) -> float:
+    if axis is None:
+        return 1.0
+    return (
+        axis.low + axis.length / 2
+        if np.isfinite(axis.length)
+        else float(np.clip(1, axis.low + 1, axis.high - 1))
+    )
+
+
 def rate(options: Options) -> Any:
     sde = load_model(options["model"], options["parameters"] or [])
     x0, y0 = (per_coordinate(f"--{name}", options[name], sde.dim) for name in ("x0", "y0"))
+    x0 = x0 or [_default_start(axis) for axis in sde.axes]
     chosen = _given(options, "pairs", "coupling", "splitting", "horizon")
     return _fitted(pfp.coupling_times(sde, x0, y0, **chosen, **_sampling(options)), options["out"])
 

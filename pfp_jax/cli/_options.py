@@ -1,5 +1,6 @@
 """The options that several commands share, and reading lists of numbers from them."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -45,6 +46,16 @@ Distributed = Annotated[
 ]
 
 
+def in_options(message: str) -> str:
+    """A message of the library, with this command's options in place of its arguments."""
+    names = "bounds|burn_in|checkpoint_every|coupling|dt|hidden|horizon|layers|modes|order|pairs"
+    return re.sub(
+        rf"`({names}|shape|steps|x0|y0)`|(splitting)=True",
+        lambda found: "--" + (found[1] or found[2]).replace("_", "-"),
+        message,
+    )
+
+
 def _is_numbers(word: str) -> bool:
     try:
         return bool([float(part) for part in word.split(",")])
@@ -53,7 +64,7 @@ def _is_numbers(word: str) -> bool:
 
 
 def join_numbers(arguments: list[str]) -> list[str]:
-    """Turn `--bounds -3 3` into `--bounds=-3,3`, as a Typer option takes a fixed number of values."""
+    """Turn `--bounds -3 3` into `--bounds=-3,3`, as Typer needs a fixed number of values."""
     joined: list[str] = []
     for word in arguments:
         if joined and joined[-1].partition("=")[0] in _LISTS and _is_numbers(word):

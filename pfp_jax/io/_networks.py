@@ -18,7 +18,7 @@ from pfp_jax.neural._inputs import Inputs, Units
 from pfp_jax.neural._loop import named_arrays, with_arrays
 from pfp_jax.neural._proposal import Gaussians, Proposal
 
-_AXES = {"circle": Circle, "walls": Walls}
+_AXES: dict[str, Any] = {"circle": Circle, "walls": Walls}
 _INPUT_ARRAYS = ("mean", "spread", "path", "whitening", "walls")
 _INPUT_LAYOUT = ("lines", "circles", "silent", "harmonics")
 _PLAIN_ARRAYS = ("shift", "stretch", "height")
@@ -106,7 +106,9 @@ def read_network(
     dataset: Dataset, network: Any, settings: Record, diagnostics: Record
 ) -> NeuralDensity:
     layout, period = Record(**json.loads(dataset.attrs["layout"])), float(dataset.attrs["period"])
-    array = {str(name): variable.values for name, variable in dataset.variables.items()}
+    array: dict[str, Any] = {
+        str(name): variable.values for name, variable in dataset.variables.items()
+    }
     axes = tuple(axis and _AXES[axis[0]](*axis[1:]) for axis in layout["axes"])
     plain, mixtures = "inputs" not in layout, []
     model: Any

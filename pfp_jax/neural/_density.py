@@ -123,7 +123,8 @@ class NeuralDensity(Density):
         """
         count = _checks.count("count", count)
         rng = _noise.generator(_noise.seed_of(_checks.random_key(key)))
-        kept, bound = [], None
+        kept: list[np.ndarray] = []
+        bound = None
         while sum(map(len, kept)) < count:
             x, weights = self._weighted(t, rng.uniform(size=(2**16, self.dim + 1)))
             if bound is None:

@@ -36,7 +36,7 @@ class Equation(NamedTuple):
 
 @eqx.filter_jit
 def _coefficients(
-    sde: PeriodicSDE, t: Float[Array, "points"], x: Float[Array, "points dim"]
+    sde: PeriodicSDE, t: Float[AnyArray, "points"], x: Float[AnyArray, "points dim"]
 ) -> tuple[Array, ...]:
     """f, ∇·Σ, σ and c."""
 
@@ -86,7 +86,7 @@ def equation_at(
         growth[rows] = np.sum((drift - spreading / 2)[rows] * normals[rows], axis=1)
         directions[rows] = 0
     if directions.shape[1] > sde.dim:  # fewer directions give the same Σ
-        directions = np.linalg.qr(np.nan_to_num(directions), mode="r")
+        directions = np.linalg.qr(np.nan_to_num(directions)).R
     arrays = points, velocity, np.pad(directions, ((0, 0), (0, 0), (1, 0))), growth
     with np.errstate(over="ignore"):
         return Equation(*(array.astype(np.float32) for array in arrays))

@@ -48,7 +48,7 @@ def _through_activation(function: Callable[[Array], Array], h: Jet) -> Jet:
 
 def _through_anything(function: Callable[..., list[Array]], jets: list[Jet]) -> list[Any]:
     values, slopes, rates = zip(*jets, strict=True)
-    outputs = function(*values)
+    outputs: list[Any] = function(*values)
     real = [i for i, output in enumerate(outputs) if jnp.issubdtype(output.dtype, jnp.floating)]
 
     def first(at: tuple[Array, ...], along: tuple[Array, ...]) -> list[Array]:

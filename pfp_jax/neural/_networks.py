@@ -144,9 +144,9 @@ class PlainDensity(eqx.Module):
     """u itself, as the paper has it: `height` times the network of an affine map of the point."""
 
     network: Any
-    shift: Float[Array, "n"]
-    stretch: Float[Array, "n"]
-    height: Float[Array, ""]
+    shift: Float[AnyArray, "n"]
+    stretch: Float[AnyArray, "n"]
+    height: Float[AnyArray, ""]
 
     def relative(self, point: Float[Array, "n"]) -> Float[Array, ""]:
         return self.network(self.shift + self.stretch * point).reshape(()).astype(point.dtype)

@@ -200,8 +200,8 @@ def train_paper(
             f"The network misses its reference data by {misfit:.0%}: it has collapsed or is "
             f"undertrained. Use the default `method`, or more `epochs` with a `warm_up`."
         )
-    warnings = warn(*settled.warnings, *outcome.warnings, *warnings)
+    given = warn(*settled.warnings, *outcome.warnings, *warnings)
     diagnostics = Record(
-        **losses, reference_misfit=misfit, **moments, **settled.diagnostics, warnings=warnings
+        **losses, reference_misfit=misfit, **moments, **settled.diagnostics, warnings=given
     )
     return dataclasses.replace(density, diagnostics=diagnostics)

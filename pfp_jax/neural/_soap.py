@@ -30,7 +30,7 @@ class _Moments(NamedTuple):
 
 
 class _State(NamedTuple):
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     moments: list[_Moments]
 
 
@@ -73,7 +73,7 @@ def scale_by_soap() -> optax.GradientTransformation:
 
     def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, _State]:
         leaves, structure = jax.tree.flatten(gradients)
-        count = state.count + 1
+        count = state.steps + 1
         pairs = [_step(*pair, count) for pair in zip(leaves, state.moments, strict=True)]
         moments = lax.cond(
             (count % _REFRESH == 0) | (count < _REFRESH),
@@ -81,6 +81,6 @@ def scale_by_soap() -> optax.GradientTransformation:
             lambda moments: moments,
             [moments for _, moments in pairs],
         )
-        return structure.unflatten(step for step, _ in pairs), _State(count, moments)
+        return jax.tree.unflatten(structure, [step for step, _ in pairs]), _State(count, moments)
 
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]

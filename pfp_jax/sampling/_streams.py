@@ -40,7 +40,7 @@ class Stream(NamedTuple):
         """Copy arrays to the devices, split along their first axis."""
         sharding = NamedSharding(_mesh(self.devices), _SHARDED)
         place = self.devices[0] if len(self.devices) == 1 else sharding
-        return jax.device_put(jax.tree.map(np.array, tree), place, may_alias=False)
+        return jax.device_put(tree, place, may_alias=False)
 
     def run(self, kernel: Callable[[Any, T], T], given: Any, state: T) -> T:
         """`kernel(given, state)` on each shard of the state, which it may overwrite."""

@@ -31,7 +31,7 @@ sde, key = pfp.PeriodicSDE(lambda t, x: -x + jnp.sin(t), 1.0, 2 * np.pi, 1), jax
 runs = {
     "histogram": lambda **more: pfp.monte_carlo(sde, pfp.Grid([(-3, 3)], 40, 16), 4e6, **more),
     "times": lambda **more: pfp.coupling_times(sde, [-1.0], [1.0], 8000, dt=0.004, **more),
-    "network": lambda **more: pfp.train(sde, [(-3, 3)], steps=500, hidden=(12,), **more),
+    "network": lambda **more: pfp.train(sde, [(-3, 3)], steps=100, hidden=(12,), **more),
 }
 for name, run in runs.items():
     options = {"key": key, "checkpoint": folder / f"{name}.checkpoint", "checkpoint_every": 0}

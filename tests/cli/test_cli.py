@@ -79,7 +79,7 @@ def test_each_method_with_parameters(options, tolerance, capsys):
 def test_rates_spectrum_and_merging(capsys):
     gap = summary("spectrum double_well --bounds -2.5 2.5 --modes 2", capsys)["gap"]
     assert gap == pytest.approx(0.12323, rel=1e-3)
-    line = "rate double_well --x0 -1 --y0 1 --pairs 1e4 --seed {0} --out r{0}.nc"
+    line = "rate double_well --y0 -1 --pairs 1e4 --seed {0} --out r{0}.nc"
     first, _ = (summary(line.format(seed), capsys) for seed in (1, 2))
     merged = summary("merge r1.nc r2.nc --out all.nc", capsys)
     assert merged["times_settings"]["pairs"] == 2 * first["times_settings"]["pairs"]
@@ -113,10 +113,10 @@ MISTAKES = {
     f"density ring {LONG} --out model.py": "--overwrite",
     f"density ring {LONG} --checkpoint-every 2": "needs --out",
     f"density ring {LONG} --distributed 4": "HOST:PORT",
-    "density ring --method projection --bounds -3 3 --steps 1e15 --order 6": "`order`",
+    "density ring --method projection --bounds -3 3 --steps 1e15 --order 6": "--order must be",
     "density ring --method pinn --bounds -3 3": "Invalid value for '--method'",
     "density ring --method direct --bounds 3 -3": "low < high",
-    "rate ring": "Missing option '--x0'",
+    "spectrum ring": "Missing option '--bounds'",
     "info model.py": "not a pfp-jax file",
     "plot nothing.nc": "not a file",
     "demo --cells 7": "must be even",

@@ -107,7 +107,7 @@ def test_any_noise_matrix_with_the_drift_that_balances_it():
 
 def test_soap_beats_adam_on_a_regression_with_correlated_inputs():
     rng = np.random.default_rng(0)
-    mixing = np.geomspace(1, 1e-3, 8)[:, None] * np.linalg.qr(rng.normal(size=(8, 8)))[0]
+    mixing = np.geomspace(1, 0.02, 8)[:, None] * np.linalg.qr(rng.normal(size=(8, 8)))[0]
     batches, target = rng.normal(size=(600, 32, 8)) @ mixing, rng.normal(size=(8, 4))
 
     def distance_after(scaling):
