@@ -8,7 +8,7 @@ demo: $(VENV)/.has-test
 	$(BIN)/pfp demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
