@@ -34,4 +34,4 @@ $(BIN)/python:
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	touch $@
+	touch $@ $(if $(filter dev,$*),$(VENV)/.has-test)

@@ -109,16 +109,27 @@ def study_rate(
         switch=2,
         dt=run.pick(0.01, 0.002, 0.001),
     )
-    fit = pfp.fit_rate(times, start=0, periods=run.pick(1, periods // 2, periods))
-    run.note("rate, the paper's method", [fit.rate, fit.interval], times)
+    fits = (
+        note_rate(
+            run, "the paper's method", times, start=0, periods=run.pick(1, periods // 2, periods)
+        ),
+        note_rate(run, "the paper's coupling and our fit", times),
+    )
     figure, (left, right) = panels(1, 2, size=(4.6, 3.2))
-    pfp.plot.survival(fit, ax=left)
-    if run.size != "tiny":
-        fit = pfp.fit_rate(times)
-        run.note("rate, the paper's coupling and our fit", [fit.rate, fit.interval], fit)
-    pfp.plot.prefactor(fit, ax=right)
+    pfp.plot.survival(fits[0] or times, ax=left)
+    if any(fits):
+        pfp.plot.prefactor(fits[1] or fits[0], ax=right)
     run.save(figure)
     if run.size != "tiny":
         times = pfp.coupling_times(sde, *starts, run.pick(0, 20_000, 10**5), key=run.key("ours"))
-        fit = pfp.fit_rate(times)
-        run.note("rate, our defaults", [fit.rate, fit.interval], times)
+        note_rate(run, "our defaults", times)
+
+
+def note_rate(run: Run, how: str, times: Any, **options: Any) -> Any:
+    """The fit and its interval; or why there is none, as happens with few pairs."""
+    try:
+        fit = pfp.fit_rate(times, **options)
+    except ValueError as error:
+        return run.note(f"rate, {how}", str(error), times)
+    run.note(f"rate, {how}", [fit.rate, fit.interval], {"times": times, "fit": fit})
+    return fit

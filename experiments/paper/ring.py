@@ -1,6 +1,6 @@
 """§5.2: the tail of the coupling time on the ring."""
 
-from common import Run, main, panels, study_rate
+from common import Run, main, note_rate, panels, study_rate
 
 import pfp_jax as pfp
 
@@ -26,9 +26,7 @@ def survival(run: Run) -> None:
         pfp.plot.survival(times, ax=ax)
         ax.set_title(f"{pairs:,} pairs")
     run.save(figure)
-    if run.size != "tiny":
-        fit = pfp.fit_rate(times)
-        run.note("rate", [fit.rate, fit.interval], fit)
+    note_rate(run, "synchronous coupling and our fit", times)
 
 
 if __name__ == "__main__":

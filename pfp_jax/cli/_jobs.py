@@ -1,6 +1,7 @@
 """The commands that compute a result and keep it."""
 
 import json
+import signal
 import sys
 import warnings
 from collections.abc import Callable
@@ -50,6 +51,7 @@ def _join_processes(how: str) -> None:
             "cluster_detection_method": "deactivate",
         }
     jax.distributed.initialize(**options)
+    signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM))  # JAX has just taken it over
 
 
 def _is_finished(out: Path, overwrite: bool, command: str) -> bool:
