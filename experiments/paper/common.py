@@ -42,6 +42,11 @@ class Run:
     def key(self, purpose: str) -> jax.Array:
         return jax.random.fold_in(jax.random.key(self.seed), zlib.crc32(purpose.encode()) >> 1)
 
+    def checkpoint(self) -> Path | None:
+        """At the paper's size, a part that is stopped resumes its long sampling run from here."""
+        name = f"{self._part}-{self.seed}.checkpoint"
+        return self._folder / name if self.size == "paper" else None
+
     def note(self, name: str, value: Any, source: Any = None) -> None:
         """Keep a number, and the settings and diagnostics of the result that it came from."""
         print(f"  {name}: {json.dumps(value, default=plain, ensure_ascii=False)}", flush=True)
@@ -107,6 +112,7 @@ def study_rate(
         key=run.key("pairs"),
         coupling=coupling,
         switch=2,
+        checkpoint=run.checkpoint(),
         dt=run.pick(0.01, 0.002, 0.001),
     )
     fits = (

@@ -26,6 +26,7 @@ def solve_both_ways(run: Run, sde: pfp.PeriodicSDE) -> tuple[dict[str, Any], pfp
         np.concatenate([states, on_slice]),
         run.pick(1e6, 1e9, 1e11),
         key=run.key("paths"),
+        checkpoint=run.checkpoint(),
         increments="two-point",  # the same weak order as Gaussian ones, at half the cost
         **EULER | run.pick({"dt": 0.02}, {"dt": 0.005}, {}),
     )

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pfp_jax import _checks
 from pfp_jax._arrays import AnyArray, Record, contract, is_traced, namespace, summary
 from pfp_jax._density import Density, as_observable, as_points, as_time, observe
+from pfp_jax._errors import warn
 from pfp_jax._grid import Grid
 from pfp_jax._gridded import GridDensity
 from pfp_jax.neural import _fourier, _views
@@ -37,6 +38,22 @@ def evaluate(model: Any, points: Float[AnyArray, "... n"]) -> Float[AnyArray, ".
     padded = np.pad(flat, ((0, -len(flat) % _CHUNK if len(flat) else _CHUNK), (0, 0)))
     parts = [_outputs(model, chunk) for chunk in padded.reshape(-1, _CHUNK, flat.shape[1])]
     return np.concatenate(parts, dtype=float)[: len(flat)].reshape(points.shape[:-1])
+
+
+def _rejection_bound(weights: Float[np.ndarray, "n"]) -> float:
+    """As high as leaves 0.1% of the mass above it, while one draw in 100 is still accepted."""
+    falling = np.sort(np.maximum(weights, 0))[::-1]
+    if not 0 < (total := falling.sum()) < np.inf:
+        raise ValueError("This network has no mass to sample from. See its warnings.")
+    above = (np.cumsum(falling) - falling * np.arange(1, len(falling) + 1)) / total
+    accepted = (1 - above) * total / np.maximum(falling * len(falling), 1e-300)
+    place = max(np.searchsorted(above, 1e-3, side="right") - 1, np.argmax(accepted >= 0.01))
+    if above[place] > 0.01:
+        warn(
+            f"{above[place]:.0%} of the network's mass lies where paths seldom go, and is missing "
+            f"from these samples. Train for more `steps`."
+        )
+    return float(falling[place])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -119,7 +136,7 @@ class NeuralDensity(Density):
     ) -> Float[np.ndarray, "count dim"]:
         """Independent draws from u(t, ·), by rejection from the proposal.
 
-        The bound is set so that the mass above it, which is undersampled, is at most 0.1%.
+        The bound is set so that the mass above it, which is undersampled, is about 0.1%.
         """
         count = _checks.count("count", count)
         rng = _noise.generator(_noise.seed_of(_checks.random_key(key)))
@@ -128,11 +145,7 @@ class NeuralDensity(Density):
         while sum(map(len, kept)) < count:
             x, weights = self._weighted(t, rng.uniform(size=(2**16, self.dim + 1)))
             if bound is None:
-                falling = np.sort(np.maximum(weights, 0))[::-1]
-                excess = np.cumsum(falling) - falling * np.arange(1, len(falling) + 1)
-                bound = falling[np.searchsorted(excess, 1e-3 * falling.sum(), side="right") - 1]
-                if not 0 < bound < np.inf:
-                    raise ValueError("This network has no mass to sample from. See its warnings.")
+                bound = _rejection_bound(weights)
             kept.append(x[rng.uniform(size=len(x)) * bound < weights])
         return np.concatenate(kept)[:count]
 

@@ -33,6 +33,8 @@ runs = {
     "times": lambda **more: pfp.coupling_times(sde, [-1.0], [1.0], 8000, dt=0.004, **more),
     "network": lambda **more: pfp.train(sde, [(-3, 3)], steps=100, hidden=(12,), **more),
 }
+if count == 1:  # two processes of two devices each test the sharded training
+    del runs["network"]
 for name, run in runs.items():
     options = {"key": key, "checkpoint": folder / f"{name}.checkpoint", "checkpoint_every": 0}
     result = run(**options)

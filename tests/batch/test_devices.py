@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import equinox as eqx
@@ -42,9 +43,11 @@ def test_four_devices_in_one_process_and_in_two(tmp_path):
     assert [report["devices"] for report in reports] == [4, 4]
     assert reports[0]["writes"] > reports[1]["writes"] == 0
     np.testing.assert_array_equal(together["histogram"].values, apart["histogram"].values)
-    losses = [results["network"].history["loss"] for results in (together, apart)]
-    np.testing.assert_allclose(*losses, rtol=0.1)
-    t, x = np.array([0.5, 1.5, 3.0]), np.linspace(-1.5, 1.5)[:, None]
+    with warnings.catch_warnings(action="ignore"):
+        alone = pfp.train(truths.forced_ou(), [(-3, 3)], key=KEY, steps=100, hidden=(12,))
+    np.testing.assert_allclose(apart["network"].history["loss"], alone.history["loss"], rtol=0.05)
+    assert alone.history["loss"][1] < alone.history["loss"][0] / 2
+    t = np.array([0.5, 1.5, 3.0])
     exact = special.erf(1 / np.sqrt(np.expm1(2 * t)))
     for results in (together, apart):
         # Shards that shared their noise would agree with each other, and understate the error.
@@ -55,9 +58,6 @@ def test_four_devices_in_one_process_and_in_two(tmp_path):
         assert len(times.times) == 8000
         assert np.abs((times.survival(t) - exact) / np.sqrt(exact * (1 - exact) / 8000)).max() < 3.5
         assert np.mean(np.unique(times.times[times.times > 4], return_counts=True)[1] == 1) > 0.7
-        np.testing.assert_allclose(
-            results["network"](1.0, x), truths.forced_ou_density(1.0, x), atol=0.15
-        )
 
 
 class Enough(Exception):

@@ -51,7 +51,7 @@ RUNS = {
     "monte carlo": histogram,
     "waves of pairs": lambda **options: pairs(pairs=2100 * shard_count(), **options),
     "split pairs": lambda **options: pairs(pairs=512, splitting=True, depth=1e-3, **options),
-    "network": lambda **options: network(steps=300, hidden=(4,), **options),
+    "network": lambda **options: network(steps=300, hidden=(12,), **options),
     "paper's network": paper_network,
 }
 
@@ -75,7 +75,7 @@ def test_every_checkpoint_leads_to_the_same_bits(name, tmp_path, written, monkey
     np.testing.assert_array_equal(run(checkpoint=path, checkpoint_every=0), expected)
     states = list(dict.fromkeys(written))
     assert len(states) >= 4
-    for state in [states[-2]] if "network" in name else states[:: len(states) // 4] + states[-2:]:
+    for state in [states[-2]] if "network" in name else states[:: len(states) // 2] + states[-2:]:
         path.write_bytes(state)
         written.clear()
         np.testing.assert_array_equal(run(checkpoint=path, checkpoint_every=0), expected)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pfp_jax as pfp
-from pfp_jax.sampling import _monte_carlo
+from pfp_jax.sampling import _burn_in, _prepare, _tally
 from tests import truths
 from tests.truths import TWO_PI, forced_ou, forced_ou_density, rms, z_scores
 
@@ -88,9 +88,9 @@ def test_a_circle_binned_from_another_origin(key):
 def test_discrete_increments_do_not_beat_against_the_bins(key, monkeypatch):
     sde = pfp.PeriodicSDE(lambda t, x: 0 * x, 1.0, 1.0, 1, axes={0: pfp.Circle(0, 1)})
     options = {"key": key, "increments": "two-point", "dt": 1 / 1024, "x0": [0.01]}
-    monkeypatch.setattr(_monte_carlo._settling, "discrepancy", lambda *_: 0.0)
+    monkeypatch.setattr(_burn_in, "discrepancy", lambda *_: 0.0)
     assert np.ptp(pfp.monte_carlo(sde, pfp.Grid([(0, 1)], 50, 1), 10**7, **options).values) < 0.5
-    monkeypatch.setattr(_monte_carlo, "_off_lattice", lambda sde, states, *_: 0 * states + 0.01)
+    monkeypatch.setattr(_prepare, "_off_lattice", lambda sde, states, *_: 0 * states + 0.01)
     assert np.ptp(pfp.monte_carlo(sde, pfp.Grid([(0, 1)], 50, 1), 10**7, **options).values) > 1
 
 
@@ -137,10 +137,10 @@ def test_the_key_decides_the_result():
 
 
 def test_emptying_the_counters_loses_nothing(key, monkeypatch):
-    whole = pfp.monte_carlo(forced_ou(), LINE, 10**6, key=key)
-    monkeypatch.setattr(_monte_carlo, "_INT32", 20_000)
+    whole = pfp.monte_carlo(forced_ou(), LINE, 10**6, key=key, chains=16)
+    monkeypatch.setattr(_tally, "INT32", 20_000)
     np.testing.assert_array_equal(
-        pfp.monte_carlo(forced_ou(), LINE, 10**6, key=key).values, whole.values
+        pfp.monte_carlo(forced_ou(), LINE, 10**6, key=key, chains=16).values, whole.values
     )
 
 
