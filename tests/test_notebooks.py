@@ -19,7 +19,7 @@ def test_a_notebook_runs(path, tmp_path, monkeypatch):
     assert not re.search(r"/\w+/\w+/|Warning", " ".join(texts))
     for cell in notebook.cells:
         if "parameters" in cell.metadata.get("tags", ()):
-            cell.source = "steps, draws = 100, 10"  # too few to be accurate
+            cell.source = "size, draws = dict(steps=100, hidden=(8,)), 10"  # far from accurate
     options = {"timeout": 600, "resources": {"metadata": {"path": tmp_path}}}
     cells = NotebookClient(notebook, **options).execute().cells
 
