@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -78,7 +79,7 @@ def main(name: str, *parts: Callable[[Run], None]) -> None:
     for part in options.only:
         print(f"{name}, {part}: {known[part].__doc__}", flush=True)
         run, start = Run(folder, part, options.size, options.seed), np.array(clocks())
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), matplotlib.rc_context({"axes.titlesize": 9.5}):
             # Some of the paper's settings do poorly. Each result's warnings are in the JSON.
             warnings.simplefilter("ignore", pfp.AccuracyWarning)
             known[part](run)

@@ -17,7 +17,7 @@ def draw(run: Run, densities: dict[str, pfp.GridDensity]) -> None:
         pfp.plot.heat_map(density, SHOWN, ax=above)
         pfp.plot.error_map(density, SDE.exact_density, SHOWN, ax=below)
         above.set_title(f"{name}, $t = 17π/25$")
-        below.set_title(f"error: {error:.2%} over the period")
+        below.set_title(f"error: {error:.2%} overall")
     run.save(figure)
 
 

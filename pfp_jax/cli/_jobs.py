@@ -1,6 +1,7 @@
 """The commands that compute a result and keep it."""
 
 import json
+import os
 import signal
 import sys
 import warnings
@@ -50,6 +51,9 @@ def _join_processes(how: str) -> None:
             "process_id": int(numbers[1]),
             "cluster_detection_method": "deactivate",
         }
+    # The collectives library prints to descriptor 1, which must hold nothing but the summary.
+    sys.stdout = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
     jax.distributed.initialize(**options)
     signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM))  # JAX has just taken it over
 

@@ -67,7 +67,7 @@ class Recipe:
 
     @classmethod
     def literal(cls, **changes: Any) -> Self:
-        """The paper's rates and schedule, with plain Glorot weights. It collapses towards zero."""
+        """The paper's rates and schedule, with plain Glorot weights. It fails to learn."""
         paper = cls(
             epochs=200, warm_up=0, rates=(1e-3, 2e-3, 2e-3), decay="paper", gain=1.0, scaled=False
         )
