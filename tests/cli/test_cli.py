@@ -141,7 +141,7 @@ def test_a_mistake_gives_one_line_and_leaves_no_file(line, capsys):
 
 def test_a_job_survives_sigkill_and_sigterm(capsys):
     line = "density model.py --method monte-carlo --bounds -3 3 --shape 100 --layers 40"
-    line += " --steps 3e8 --seed 1"
+    line += " --steps 6e8 --seed 1"
     job, checkpoint = (
         [PFP, *line.split(), "--out", "u.nc", "--checkpoint-every"],
         Path("u.nc.checkpoint"),
@@ -160,7 +160,7 @@ def test_a_job_survives_sigkill_and_sigterm(capsys):
                 time.sleep(0.02)
             process.send_signal(number)
             log = process.communicate()[1]
-        assert before < counted() < 2.9e8
+        assert before < counted() < 5.9e8
         assert "\r" not in log
         return process.returncode, log
 
