@@ -10,6 +10,7 @@ from ._errors import TooLargeError as TooLargeError
 from ._grid import Grid as Grid
 from ._gridded import GridDensity as GridDensity
 from ._sde import PeriodicSDE as PeriodicSDE
+from .automatic._periodic_density import periodic_density as periodic_density
 from .coupling._fit import fit_rate as fit_rate
 from .coupling._times import coupling_times as coupling_times
 from .grid_solvers._angles import principal_angles as principal_angles

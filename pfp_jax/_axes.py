@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+from jaxtyping import Float
+
 from pfp_jax._arrays import AnyArray, namespace
 
 
@@ -61,3 +64,13 @@ class Walls(_Interval):
 
 Axis = Circle | Walls | None
 """The kind of one coordinate; None is the line."""
+
+
+def ends_of(axes: tuple[Axis, ...]) -> Float[np.ndarray, "2 dim"]:
+    """The least and the greatest value of each coordinate."""
+    return np.array([(-np.inf, np.inf) if a is None else (a.low, a.high) for a in axes]).T
+
+
+def folded(axes: tuple[Axis, ...], x: Float[np.ndarray, "n dim"]) -> Float[np.ndarray, "n dim"]:
+    """The states, brought between the walls and onto the circles."""
+    return np.stack([c if a is None else a.fold(c) for a, c in zip(axes, x.T, strict=True)], axis=1)

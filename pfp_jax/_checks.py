@@ -7,7 +7,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from pfp_jax._errors import TooLargeError
+
 T = TypeVar("T")
+
+MOST_DIMENSIONS = 20
 
 
 def _as_float(value: Any) -> float:
@@ -41,6 +45,15 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     if not (number.is_integer() and number >= minimum):
         raise ValueError(f"`{name}` must be a whole number, {minimum} or more, but got {value!r}.")
     return int(value)
+
+
+def dimension(dim: int) -> None:
+    """For the methods that rest on a network."""
+    if dim > MOST_DIMENSIONS:
+        raise TooLargeError(
+            f"`sde` is too large: it has dim={dim}, and a density can be learned in at most "
+            f"{MOST_DIMENSIONS} dimensions. Use pfp.sample_paths for its moments and marginals."
+        )
 
 
 def choice(name: str, value: T, options: Collection[T]) -> T:

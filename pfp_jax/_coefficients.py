@@ -1,5 +1,6 @@
 """Evaluating a model's coefficients at many points, and checking them there."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -85,19 +86,31 @@ def concrete(sde: PeriodicSDE) -> PeriodicSDE:
     return PeriodicSDE(drift, diffusion, leaves.period, sde.dim, **options)
 
 
+def in_chunks(
+    kernel: Callable[..., Any],
+    sde: PeriodicSDE,
+    t: np.ndarray,
+    x: np.ndarray,
+    dtype: Any = np.float64,
+) -> list[np.ndarray]:
+    """The arrays that `kernel(sde, t, x)` gives, for any number of rows, in float64."""
+    sde, results = sde._astype(dtype), list[np.ndarray]()
+    with float64():
+        for start in range(0, len(x), _CHUNK):
+            rows = np.minimum(np.arange(start, start + _CHUNK), len(x) - 1)
+            values = kernel(sde, t[rows].astype(dtype), x[rows].astype(dtype))
+            results = results or [np.empty((len(x), *value.shape[1:])) for value in values]
+            for result, value in zip(results, values, strict=True):
+                result[start : start + _CHUNK] = np.asarray(value)[: len(x) - start]
+    return results
+
+
 def coefficients(
     sde: PeriodicSDE, phase: Any, x: Any, *, dtype: Any = np.float64
 ) -> tuple[Float[np.ndarray, "... dim"], Float[np.ndarray, "... dim dim"]]:
     """The Itô drift and Σ, where `phase` (time over period) broadcasts against `x[..., 0]`."""
     shape, phase, x = _flatten(sde, phase, x)
-    drift, covariance = np.empty(x.shape), np.empty((*x.shape, sde.dim))
-    sde = sde._astype(dtype)
-    with float64():
-        for start in range(0, len(x), _CHUNK):
-            rows = np.minimum(np.arange(start, start + _CHUNK), len(x) - 1)
-            values = _at_points(sde, phase[rows].astype(dtype), x[rows].astype(dtype))
-            for result, value in zip((drift, covariance), values, strict=True):
-                result[start : start + _CHUNK] = np.asarray(value)[: len(x) - start]
+    drift, covariance = in_chunks(_at_points, sde, phase, x, dtype)
     return drift.reshape(*shape, sde.dim), covariance.reshape(*shape, sde.dim, sde.dim)
 
 

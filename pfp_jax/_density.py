@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pfp_jax import _checks, _tracing
-from pfp_jax._arrays import AnyArray, Record, is_traced, namespace
+from pfp_jax._arrays import AnyArray, Record, is_traced, namespace, summary
 from pfp_jax._devices import float64
 
 if TYPE_CHECKING:
@@ -43,15 +43,42 @@ class Density(abc.ABC):
     def marginal(self, axes: Any) -> "GridDensity":
         """The density of one coordinate, or of several in the order given."""
 
+    @abc.abstractmethod
+    def _quadrature(self, t: float) -> tuple[Float[np.ndarray, "n dim"], Float[np.ndarray, "n"]]:
+        """Points, and weights that integrate against u(t, ·)."""
+
     def _drawn(self, axes: tuple[int, ...], t: float | None) -> "GridDensity":
         """The marginal behind a picture, which need only be right at `t` if that is given."""
         return self.marginal(axes)
+
+    def _summary(self, title: str) -> str:
+        title, chosen = f"{title}, by {self.settings['method']}", self.settings
+        if not chosen.get("automatic"):
+            return summary(title, self.diagnostics)
+        lines = {
+            "box": " × ".join(_interval(low, high) for low, high in chosen["bounds"]),
+            "added walls": ", ".join(
+                f"{_interval(low, high)} in coordinate {i}"
+                for i, low, high in chosen["added_walls"]
+            ),
+            "paths": f"dt {chosen['dt']:.3g}, burn-in {chosen['burn_in']:.4g}",
+        }
+        text = "".join(f"\n  {name}: {line}" for name, line in lines.items() if line)
+        shown = ("error_estimate", "path_difference", "path_standard_error", "warnings")
+        return summary(title + text, {name: self.diagnostics[name] for name in shown})
 
     def plot(self, t: float | None = None, **options: Any) -> "Figure":
         """A heat map; see `pfp.plot.heat_map`."""
         from pfp_jax.plot import heat_map  # late, as plot sits above the core and is slow to load
 
         return heat_map(self, t, **options)
+
+
+def _interval(low: float, high: float) -> str:
+    """With enough digits to tell the ends apart, however far from zero they are."""
+    ratio = max(abs(low), abs(high)) / (high - low) if np.isfinite(high - low) else 1
+    digits = 4 + max(0, int(np.log10(ratio)))
+    return f"[{low:.{digits}g}, {high:.{digits}g}]"
 
 
 def as_time(t: Any) -> Any:

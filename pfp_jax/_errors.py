@@ -15,7 +15,7 @@ class ConvergenceError(RuntimeError):
 
 
 class TooLargeError(ValueError, MemoryError):
-    """A request needs more memory than this machine has."""
+    """A request needs more memory than this machine has, or is beyond a stated limit."""
 
 
 def warn(*messages: str) -> tuple[str, ...]:

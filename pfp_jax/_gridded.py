@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from pfp_jax import _checks
-from pfp_jax._arrays import AnyArray, Record, contract, is_traced, namespace, read_only, summary
+from pfp_jax._arrays import AnyArray, Record, contract, is_traced, namespace, read_only
 from pfp_jax._axes import Circle
 from pfp_jax._density import Density, as_observable, as_points, as_time, observe
 from pfp_jax._grid import Edges, Grid, edges_of
@@ -167,6 +167,9 @@ class GridDensity(GridFunction, Density):
             return None
         return read_only(standard_error(self._groups, self._exposure, self._nodal))
 
+    def _quadrature(self, t: float) -> tuple[np.ndarray, np.ndarray]:
+        return self.grid.points.reshape(-1, self.dim), (self.at(t) * self._volumes).ravel()
+
     def _integrate(self, fn: Callable[[Any], Any], layers: AnyArray) -> AnyArray:
         observed = observe(fn, self.grid.points.reshape(-1, self.grid.dim))
         return contract((layers * self._volumes).reshape(len(layers), -1), observed)
@@ -220,7 +223,7 @@ class GridDensity(GridFunction, Density):
         return xarray.DataArray(np.array(self.values), coords, list(coords), "density", attrs)
 
     def __repr__(self) -> str:
-        return summary(f"{super().__repr__()}, by {self.settings['method']}", self.diagnostics)
+        return self._summary(super().__repr__())
 
 
 def check_density(sde: PeriodicSDE, density: GridDensity) -> None:

@@ -67,7 +67,7 @@ def couple_kernel(
                 return (*pair.x, *pair.y), pair.met
 
             columns, met = jax.vmap(unrolled(one_pair))(columns, noise)
-            # The noise is drawn a step early so that XLA computes it once; see `advance_kernel`.
+            # The noise is drawn a step early, or XLA would compute it anew for each use.
             return columns, jnp.where(met & (met_at == 0), jnp.int32(i + 1), met_at), draw(i + 1)
 
         start = (tuple(states[tile]), meetings[tile], draw(0))

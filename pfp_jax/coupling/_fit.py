@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float
 
-from pfp_jax import _checks
+from pfp_jax import _checks, _fourier
 from pfp_jax._arrays import Record, read_only, summary
 from pfp_jax._coefficients import scattered_phases
 from pfp_jax._errors import warn
@@ -46,8 +46,7 @@ class RateFit:
 
     def prefactor(self, t: Any) -> Float[np.ndarray, "..."]:
         """C(t)."""
-        waves = _waves(np.asarray(t, float) / self.times.period, len(self.coefficients) // 2)
-        return np.exp(waves @ self.coefficients)
+        return np.exp(_fourier.series(self.coefficients, np.asarray(t, float) / self.times.period))
 
     def survival(self, t: Any) -> Float[np.ndarray, "..."]:
         """The fitted curve C(t) exp(−rt)."""
@@ -254,11 +253,6 @@ def _tail_starts(times: CouplingTimes, end: float, lag: float) -> tuple[list[flo
     )
 
 
-def _waves(phase: np.ndarray, harmonics: int) -> np.ndarray:
-    angles = 2 * np.pi * phase[..., None] * np.arange(1, harmonics + 1)
-    return np.concatenate([np.ones_like(phase)[..., None], np.cos(angles), np.sin(angles)], axis=-1)
-
-
 def _prefactor_series(
     times: CouplingTimes, rate: float, start: float, end: float, harmonics: int, weighted: bool
 ) -> np.ndarray:
@@ -267,4 +261,5 @@ def _prefactor_series(
     whole = start + (t - start) // times.period * times.period if harmonics else t
     root = np.sqrt(_information(times, whole)) if weighted else np.ones_like(t)
     residual = np.log(times.survival(t)) + rate * t
-    return np.linalg.lstsq(_waves(t / times.period, harmonics) * root[:, None], residual * root)[0]
+    waves = _fourier.waves(t / times.period, harmonics)
+    return np.linalg.lstsq(waves * root[:, None], residual * root)[0]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from pfp_jax._devices import memory_limit, require_memory, single_threaded_blas
 from pfp_jax._errors import ConvergenceError
 from pfp_jax._grid import Grid
 from pfp_jax._progress import progress_bar
+from pfp_jax.grid_solvers import _assessment
 from pfp_jax.grid_solvers._elements import Elements
 from pfp_jax.grid_solvers._operator import Fields, Operator
 from pfp_jax.grid_solvers._space_time import (
@@ -20,7 +21,7 @@ from pfp_jax.grid_solvers._space_time import (
     PeriodicSystem,
 )
 
-_MOST_REFINEMENTS = 5
+_MOST_REFINEMENTS = 6
 _REMEDY = (
     "Raise `max_iterations`. If it stalls, the grid is too coarse for the density: refine "
     "`shape`, or lower `order`."
@@ -32,6 +33,10 @@ class Effort:
     tolerance: float
     max_iterations: int
     progress: bool
+    memory: float = field(default_factory=lambda: memory_limit() / 2)
+    """Bytes beyond which time is not refined."""
+    time_errors: tuple[float, float] = (1e-6, 2e-3)
+    """The aim in time is the error in space, kept within these limits."""
 
 
 @dataclass(frozen=True)
@@ -55,14 +60,6 @@ def check_memory(grid: Grid, nodes: int) -> None:
     require_memory(bytes_needed(grid, nodes), what, "Use a smaller `shape` or fewer `layers`.")
 
 
-def _separated_wells(system: PeriodicSystem) -> str:
-    return (
-        f"The slowest mode lasts {system.amplification:.1g} periods or more, so the weights of "
-        f"separated wells are lost in rounding, or are not unique. Add noise, or put walls "
-        f"around one well."
-    )
-
-
 def converge(
     system: PeriodicSystem, rhs: Nodal, start: Nodal, effort: Effort, transpose: bool = False
 ) -> tuple[Nodal, float, int]:
@@ -79,13 +76,20 @@ def converge(
             if residual <= goal:
                 return u, residual / size, iterations
             if iterations >= effort.max_iterations or not residual < 0.9 * previous:
-                remedy = _separated_wells(system) if system.amplification > 1e7 else _REMEDY
+                remedy = (
+                    _assessment.separated_wells(system) if system.amplification > 1e6 else _REMEDY
+                )
                 raise ConvergenceError(
                     f"The solve did not converge: residual {residual / size:.2g} after "
                     f"{iterations} iterations, where {goal / size:.2g} was needed. {remedy}"
                 )
             allowed = effort.max_iterations - iterations
-            step, count = system.solve(remainder, goal / 2, allowed, transpose, bar.update)
+            # The preconditioner magnifies rounding along a very slow mode. A round that aims
+            # below that level diverges, whereas several rounds that stop above it do not.
+            reach = floor / size * system.amplification
+            aim = max(goal / 2, min(reach, 0.3) * residual)
+            allowed = allowed if reach < 0.3 else min(allowed, KRYLOV_VECTORS)
+            step, count = system.solve(remainder, aim, allowed, transpose, bar.update)
             u, iterations, previous = u + step, iterations + count, residual
 
 
@@ -96,90 +100,55 @@ def find_density(
     fields_on: Callable[[Elements], Fields],
     effort: Effort,
     forcing_error: float,
+    hidden: Callable[[Nodal], float] = lambda _: 0.0,
+    start: Nodal | None = None,
     refine: bool = True,
 ) -> Solution:
-    """Solve, then split the elements whose error in time is not small beside the error in space."""
+    """Solve, then split the elements whose error in time is not small beside the error in space.
+
+    `hidden` gives the share of the mass that lies in wells outside the box.
+    """
     system = PeriodicSystem(operator, elements, fields_on(elements))
-    u, residual, iterations = converge(system, system.source, np.array(system.source), effort)
-    space_error = _space_error(system, u, effort)
-    target, errors = float(np.clip(space_error, 1e-6, 3e-3)), elements.errors(u)
-    for _ in range(_MOST_REFINEMENTS if refine else 0):
-        finer = elements.split(elements.pieces_for(errors, target))
-        if (
-            errors.max() <= 4 * target
-            or bytes_needed(operator.grid, len(finer.nodes)) > memory_limit() / 2
-        ):
+    u = np.array(system.source) if start is None else start
+    iterations, passing, (finest, coarsest) = 0, 0.0, effort.time_errors
+    for last in [False] * _MOST_REFINEMENTS * refine + [True]:
+        # While time is far from resolved, a rough solution shows well enough where to refine.
+        for tolerance in sorted({effort.tolerance, max(passing, effort.tolerance)}, reverse=True):
+            u, residual, more = converge(
+                system, system.source, u, replace(effort, tolerance=tolerance)
+            )
+            errors, iterations, target = elements.errors(u), iterations + more, coarsest
+            if finer := not last and _finer(system, errors, target, effort):
+                break
+        else:
+            space_error = _assessment.space_error(system, u, effort.max_iterations)
+            target = float(np.clip(space_error, finest, coarsest))
+            # Small errors in time add up to ripples, where a narrow density travels far.
+            if errors.max() > space_error and _assessment.negative_mass(operator, u) > target:
+                target = min(target, errors.max() / 8)
+            finer = not last and _finer(system, errors, target, effort)
+        if not finer:
             break
         del system  # its factors would double the peak memory
         system = PeriodicSystem(operator, finer, fields_on(finer))
-        u, residual, more = converge(system, system.source, elements.resample(u, finer), effort)
-        elements, errors, iterations = finer, finer.errors(u), iterations + more
+        u, elements, passing = elements.resample(u, finer), finer, target / 2 * (target == coarsest)
     parts = {
         "space_error": space_error,
         "time_error": math.sqrt(elements.widths @ errors**2) + forcing_error,
         "solver_error": residual * system.amplification,
     }
-    diagnostics, warnings = _assess(system, u, parts)
+    # On a coarse grid no order does much better than the last, but the ripples show the error.
+    parts[max(parts, key=parts.__getitem__)] += 3 * _assessment.negative_mass(operator, u)
+    diagnostics, warnings = _assessment.assess(system, u, parts, hidden(u))
     return Solution(
         system, u, diagnostics | {"residual": residual, "iterations": iterations}, warnings
     )
 
 
-def _space_error(system: PeriodicSystem, u: Nodal, effort: Effort) -> float:
-    """Twice the change that stencils two orders higher would make, to first order."""
-    defect = system.defect(u)
-    goal = max(
-        0.003 * float(np.linalg.norm(defect)) / system.amplification, system.rounding(u) / 100
-    )
-    correction, _ = system.solve(defect, goal, min(effort.max_iterations, KRYLOV_VECTORS))
-    return 2 * float(np.linalg.norm(correction) / np.linalg.norm(u))
-
-
-def _assess(
-    system: PeriodicSystem, u: Nodal, parts: dict[str, float]
-) -> tuple[dict[str, Any], list[str]]:
-    operator, warnings = system.operator, []
-    grid = operator.grid
-    shaped = u.reshape(-1, *grid.shape)
-    outside = _mass_beyond_edges(operator, shaped)
-    mass_outside = min(1.0, sum(outside.values()))
-    negative = float((np.maximum(-u, 0) @ operator.weights).max())
-    if mass_outside > 1e-3:
-        axis, side = max(outside, key=outside.__getitem__)
-        warnings.append(
-            f"The box cuts off mass: roughly {mass_outside:.1g} of it would lie outside, most of "
-            f"that {('below', 'above')[side]} {grid.bounds[axis][side]:g} in coordinate {axis}. "
-            f"Widen `bounds` there. If no box is wide enough, the model has no periodic density."
-        )
-    if parts["space_error"] > 0.01 or negative > 1e-3:
-        roughness = [np.linalg.norm(np.diff(shaped, 4, axis=1 + i)) for i in range(grid.dim)]
-        axis = int(np.argmax(roughness))
-        warnings.append(
-            f"The grid is too coarse: the error is about {parts['space_error']:.2g} and the "
-            f"negative mass {negative:.2g}. Raise `shape`, first from {grid.shape[axis]} to "
-            f"{2 * grid.shape[axis]} cells along coordinate {axis}, or tighten `bounds`."
-        )
-    if parts["time_error"] > 0.01:
-        warnings.append(
-            f"The period is not resolved: the error in time is about {parts['time_error']:.2g}. "
-            f"Raise `layers`. Forcing that jumps is followed exactly only outside jax.jit and vmap."
-        )
-    if parts["solver_error"] > 0.01:
-        warnings.append(_separated_wells(system))
-    estimate = {"error_estimate": sum(parts.values()) + mass_outside}
-    return estimate | parts | {"mass_outside": mass_outside, "negative_mass": negative}, warnings
-
-
-def _mass_beyond_edges(operator: Operator, masses: np.ndarray) -> dict[tuple[int, int], float]:
-    """For each open edge, the largest tail that continues the decay of its last cells."""
-    tails = {}
-    for axis, edges in enumerate(operator.edges):
-        slabs = np.moveaxis(masses, 1 + axis, 0).reshape(masses.shape[1 + axis], len(masses), -1)
-        marginal = np.abs(slabs.sum(axis=2))
-        for side, (last, inner) in enumerate([marginal[[0, 1]], marginal[[-1, -2]]]):
-            if edges[side] == "open":
-                decay = np.minimum(
-                    last / np.maximum(inner, 1e-300), 1 - min(0.5, 16 / len(marginal))
-                )
-                tails[axis, side] = float(np.max(last / (1 - decay)))
-    return tails
+def _finer(
+    system: PeriodicSystem, errors: np.ndarray, target: float, effort: Effort
+) -> Elements | None:
+    """Elements that would meet the target, if these do not and there is room for more."""
+    finer = system.elements.split(system.elements.pieces_for(errors, target))
+    fits = bytes_needed(system.operator.grid, len(finer.nodes)) <= effort.memory
+    return finer if fits and errors.max() > 4 * target else None

@@ -19,6 +19,7 @@ from pfp_jax._arrays import AnyArray, namespace
 from pfp_jax._coefficients import check_finite, check_periodic, coefficients
 from pfp_jax._grid import Edges, Grid, edges_of
 from pfp_jax._sde import PeriodicSDE
+from pfp_jax.grid_solvers._silent_walls import first_cell_factors
 from pfp_jax.grid_solvers._stencils import stencils
 
 Fields = list[Float[AnyArray, "*times _"]]
@@ -90,7 +91,10 @@ class Operator:
         it is just enough to keep the density positive.
         """
         xp, dims = namespace(drift, covariance), range(self.grid.dim)
+        rules = [axis.weights for axis in self.axes]
         fields = [drift[..., i] for i in dims] + [covariance[..., i, i] for i in dims]
+        for i, factor in first_cell_factors(drift, covariance, self.grid, self.edges, rules):
+            fields[i], fields[len(dims) + i] = fields[i] / factor, fields[len(dims) + i] / factor
         fields += [covariance[..., i, j] for i, j in self._pairs]
         for i in dims if self.upwind else ():
             speed, diffusive = xp.abs(drift[..., i]), covariance[..., i, i] / self.grid.spacing[i]
@@ -152,7 +156,7 @@ def check_grid(sde: PeriodicSDE, grid: Grid, order: int, orders: Sequence[int]) 
     if grid.dim > 3:
         raise ValueError(
             f"`sde` has dim={grid.dim}, but the grid solvers reach 3 dimensions. "
-            f"Use pfp.monte_carlo, which works in any."
+            f"Use pfp.periodic_density or pfp.train."
         )
     if min(grid.shape) < 5:
         raise ValueError(

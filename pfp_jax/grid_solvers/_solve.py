@@ -1,8 +1,9 @@
 """The periodic density with no sampling."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +24,7 @@ from pfp_jax._grid import Grid
 from pfp_jax._gridded import GridDensity
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.grid_solvers import _elements
+from pfp_jax.grid_solvers._assessment import mass_in_other_wells
 from pfp_jax.grid_solvers._direct import Effort, Solution, check_memory, find_density
 from pfp_jax.grid_solvers._elements import STEADY, Elements
 from pfp_jax.grid_solvers._implicit import differentiable
@@ -60,26 +62,40 @@ def solve(
         ConvergenceError: if the residual does not reach the tolerance.
     """
     operator, effort = prepare(sde, grid, order, tolerance, max_iterations, progress)
-    settings = Record(method="direct", order=order, tolerance=effort.tolerance)
-    traced = has_tracers(sde)
-    if traced and is_staged(sde):
-        diagnostics = Record()
-        elements, masses = _solve_staged(sde, operator, effort)
+    if not has_tracers(sde):
+        density = as_density(sde, solve_concrete(sde, operator, effort), effort)
+    elif is_staged(sde):
+        return _density(sde, operator, effort, *_solve_staged(sde, operator, effort), Record())
     else:
-        solution = solve_concrete(concrete(sde) if traced else sde, operator, effort)
-        diagnostics = Record(**solution.diagnostics, warnings=warn(*solution.warnings))
-        elements, masses = solution.system.elements, solution.masses
-        if traced:
-            fields = _traced_fields(sde, operator, elements)
-            masses = differentiable(
-                lambda _: solution.masses, lambda _: solution.system, effort, fields
-            )
+        solution = solve_concrete(concrete(sde), operator, effort)
+        fields = _traced_fields(sde, operator, solution.system.elements)
+        masses: AnyArray = differentiable(
+            lambda _: solution.masses, lambda _: solution.system, effort, fields
+        )
+        density = as_density(sde, dataclasses.replace(solution, masses=masses), effort)
+    warn(*density.diagnostics["warnings"])
+    return density
+
+
+def as_density(sde: PeriodicSDE, solution: Solution, effort: Effort) -> GridDensity:
+    system, report = solution.system, Record(**solution.diagnostics, warnings=solution.warnings)
+    return _density(sde, system.operator, effort, system.elements, solution.masses, report)
+
+
+def _density(
+    sde: PeriodicSDE,
+    operator: Operator,
+    effort: Effort,
+    elements: Elements,
+    masses: AnyArray,
+    diagnostics: Record,
+) -> GridDensity:
     return GridDensity(
-        grid=grid,
+        grid=operator.grid,
         period=sde.period,
-        settings=settings,
+        settings=Record(method="direct", order=operator.order, tolerance=effort.tolerance),
         diagnostics=diagnostics,
-        **layout(operator, elements, masses / grid.cell_volume),
+        **layout(operator, elements, masses / operator.grid.cell_volume),
     )
 
 
@@ -113,16 +129,33 @@ def fields_on(sde: PeriodicSDE, operator: Operator, elements: Elements) -> Field
     return operator.fields(*on_grid(sde, operator.grid, elements.inner_nodes))
 
 
-def solve_concrete(sde: PeriodicSDE, operator: Operator, effort: Effort) -> Solution:
-    elements, missed = STEADY, 0.0
-    if not is_steady(sde):
-        signal = functools.partial(_signal, coefficients, sde, operator.grid)
-        elements, missed = _elements.fit_elements(
-            lambda phases: np.nan_to_num(signal(phases), posinf=0, neginf=0), operator.grid.layers
-        )
-    return find_density(
-        operator, elements, functools.partial(fields_on, sde, operator), effort, missed
-    )
+class Timing(NamedTuple):
+    elements: Elements
+    missed: float
+    """The share of the forcing that they do not resolve."""
+
+
+def first_timing(sde: PeriodicSDE, grid: Grid, layers: int) -> Timing:
+    if is_steady(sde):
+        return Timing(STEADY, 0.0)
+
+    def signal(phases: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(_signal(coefficients, sde, grid, phases), posinf=0, neginf=0)
+
+    return Timing(*_elements.fit_elements(signal, layers))
+
+
+def solve_concrete(
+    sde: PeriodicSDE,
+    operator: Operator,
+    effort: Effort,
+    timing: Timing | None = None,
+    start: Nodal | None = None,
+) -> Solution:
+    elements, missed = timing or first_timing(sde, operator.grid, operator.grid.layers)
+    fields = functools.partial(fields_on, sde, operator)
+    hidden = functools.partial(mass_in_other_wells, sde, operator.grid, operator.edges)
+    return find_density(operator, elements, fields, effort, missed, hidden, start)
 
 
 def _signal(

@@ -1,8 +1,8 @@
 """The equation ∂ₜu − Lu = r over a period, and its preconditioned Krylov solve.
 
-The preconditioner marches once through the period with the second-order operator, from a start
-that the time-averaged operator predicts. Marching copes with strong or sudden forcing, and the
-average with modes that outlast many periods.
+The preconditioner marches once through the period with the second-order operator, frozen in each
+element, from a start that the time-averaged operator predicts. Marching copes with strong or sudden
+forcing, and the average with modes that outlast many periods.
 """
 
 import functools
@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 from scipy import sparse
 from scipy.sparse import linalg
@@ -28,6 +27,8 @@ Nodal = Float[np.ndarray, "nodes cells"]
 
 KRYLOV_VECTORS = 30
 RECYCLED_VECTORS = 6
+_DAMPING = 0.5
+"""The share of its upwinding that the second-order operator keeps, to be nearer the real one."""
 
 
 def krylov(
@@ -64,44 +65,37 @@ class Element:
 
     def __init__(self, operator: Operator, cheap: Operator, fields: Fields, width: float) -> None:
         stages, cells = len(fields[0]), operator.grid.cells
-        integral = radau(stages)[1] * width
-        self.derivative = np.linalg.inv(integral)
+        self.derivative = np.linalg.inv(radau(stages)[1] * width)
         self.inflow = self.derivative.sum(axis=1)
         self.space = operator.bind(fields)
         self._whole = None
         if operator.grid.dim == 1:  # the element's matrix is banded, so it can be factorised whole
             blocks = sparse.block_diag([operator.matrix(fields, j) for j in range(stages)])
             whole = sparse.kron(self.derivative, sparse.eye_array(cells)) - blocks
-            self._whole = linalg.splu(whole.tocsc())
+            by_cell = np.arange(stages * cells).reshape(stages, cells).T.ravel()
+            banded = whole.tocsr()[by_cell][:, by_cell].tocsc()
+            self._whole = linalg.splu(banded, "NATURAL", diag_pivot_thresh=0.1)
             return
-        # Weiser's trick: with the transposed LU factor in place of the integration matrix, the
-        # stages can be solved one by one, and both slow and stiff modes are nearly right.
-        upper = integral.T.copy()
-        for j in range(stages):
-            upper[j + 1 :] -= np.outer(upper[j + 1 :, j] / upper[j, j], upper[j])
-        self._lower = scipy.linalg.solve_triangular(upper.T, np.eye(stages), lower=True)
-        self._mixing = self._lower @ integral
-        invert = factorise if operator.grid.dim == 2 else Multigrid
-        self._stages = [
-            invert(rate * sparse.eye_array(cells) - cheap.matrix(fields, j))
-            for j, rate in enumerate(np.diag(self._lower))
-        ]
+        # With coefficients frozen at their mean, the derivative's eigenvectors split the stages
+        # into separate systems. They come in conjugate pairs, of which one is enough.
+        rates, vectors = np.linalg.eig(self.derivative)
+        kept = rates.imag >= 0
+        self._into = np.linalg.inv(vectors)[kept]
+        self._back = (vectors * (1 + (rates.imag > 0)))[:, kept]
+        mean = [(radau(stages)[1][-1] @ field)[None] for field in fields]
+        mean[-operator.grid.dim :] = [_DAMPING * field for field in mean[-operator.grid.dim :]]
+        frozen, invert = cheap.matrix(mean, 0), factorise if operator.grid.dim == 2 else Multigrid
+        self._inverses = [invert(rate * sparse.eye_array(cells) - frozen) for rate in rates[kept]]
 
     def apply(self, u: Stages, transpose: bool = False) -> Stages:
         return (self.derivative.T if transpose else self.derivative) @ u - self.space(u, transpose)
 
     def precondition(self, r: Stages, transpose: bool = False) -> Stages:
         if self._whole is not None:
-            return self._whole.solve(r.ravel(), "T" if transpose else "N").reshape(r.shape)
-        if transpose:
-            z = r.copy()
-            for j in reversed(range(len(z))):
-                z[j] = self._stages[j].solve(z[j] - self._lower[j + 1 :, j] @ z[j + 1 :], "T")
-            return self._mixing.T @ z
-        z = self._mixing @ r
-        for j in range(len(z)):
-            z[j] = self._stages[j].solve(z[j] - self._lower[j, :j] @ z[:j])
-        return z
+            return self._whole.solve(r.T.ravel(), "T" if transpose else "N").reshape(-1, len(r)).T
+        into, back = (self._back.T, self._into.T) if transpose else (self._into, self._back)
+        pairs = zip(self._inverses, into @ r, strict=True)
+        return (back @ [inverse.solve(w, "T" if transpose else "N") for inverse, w in pairs]).real
 
     def source(self, carried: np.ndarray, transpose: bool) -> Stages:
         """What the previous element adds to the right-hand side; the next one, if transposed."""
@@ -148,9 +142,9 @@ class Period:
     def order(self, transpose: bool) -> range:
         return range(len(self.parts))[:: -1 if transpose else 1]
 
-    def defect(self, u: Nodal) -> Nodal:
+    def defect(self, u: Nodal, sharp: bool = True) -> Nodal:
         """How Lu changes when the stencils gain two orders: the truncation error in space."""
-        finer = self.operator.with_order(self.operator.order + 2, sharp=True)
+        finer = self.operator.with_order(self.operator.order + 2, sharp)
 
         def change(element: int) -> Stages:
             rows = self.rows[element]

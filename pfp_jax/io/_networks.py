@@ -52,6 +52,7 @@ def write_network(density: NeuralDensity) -> Dataset:
     if isinstance(model, _networks.LogDensity):
         layout["inputs"] = {name: getattr(model.inputs, name) for name in _INPUT_LAYOUT}
         arrays["log_precision"] = model.log_precision
+        arrays |= {} if model.tilt is None else {"tilt": model.tilt}
         arrays |= {f"input_{name}": getattr(model.inputs, name) for name in _INPUT_ARRAYS}
         for name in _MIXTURE_ARRAYS:
             arrays[f"proposal_{name}"] = np.stack([getattr(m, name) for m in proposal.mixtures])
@@ -120,7 +121,7 @@ def read_network(
             **{name: array[f"input_{name}"] for name in _INPUT_ARRAYS}, **layout["inputs"]
         )
         built = _network(dataset, settings, inputs.size, plain, network)
-        model = _networks.LogDensity(built, array["log_precision"], inputs)
+        model = _networks.LogDensity(built, array["log_precision"], inputs, array.get("tilt"))
         parts = zip(*(array[f"proposal_{name}"] for name in _MIXTURE_ARRAYS), strict=True)
         mixtures = [Gaussians(*part) for part in parts]
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, model)

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfp_jax import _checks
-from pfp_jax._arrays import AnyArray, Record, contract, is_traced, namespace, summary
+from pfp_jax import _checks, _fourier
+from pfp_jax._arrays import AnyArray, Record, contract, is_traced, namespace
 from pfp_jax._density import Density, as_observable, as_points, as_time, observe
 from pfp_jax._errors import warn
 from pfp_jax._grid import Grid
 from pfp_jax._gridded import GridDensity
-from pfp_jax.neural import _fourier, _views
+from pfp_jax.neural import _views
 from pfp_jax.neural._inputs import Units
 from pfp_jax.neural._networks import LogDensity
 from pfp_jax.neural._proposal import Proposal, quasi_random
@@ -121,7 +121,7 @@ class NeuralDensity(Density):
             return x, np.exp(self.log(t, x) + log_volume)
         return x, self(t, x) * np.exp(log_volume)
 
-    def _quadrature(self, t: float, samples: float) -> tuple[np.ndarray, np.ndarray]:
+    def _quadrature(self, t: float, samples: float = 2**17) -> tuple[np.ndarray, np.ndarray]:
         uniform = quasi_random(self.dim + 1, _checks.count("samples", samples))
         x, weights = self._weighted(t, uniform)
         return x, weights / weights.sum() if self._is_logarithmic else weights
@@ -151,14 +151,14 @@ class NeuralDensity(Density):
 
     def on_grid(self, grid: Grid) -> GridDensity:
         """The values at the layers and cell centres of a grid."""
-        return _views.section(self, {}, grid, None)
+        return _views.section(self, {}, grid)
 
     def slice(self, fixed: Mapping[int, float], shape: Any = 100, layers: int = 32) -> GridDensity:
         """u over the other coordinates, with some held at values: `{2: 1.95, 3: -0.39}`.
 
         It is not normalised again, and so integrates to the marginal density of those values.
         """
-        return _views.section(self, *_views.free_grid(self, fixed, shape, layers), None)
+        return _views.section(self, *_views.free_grid(self, fixed, shape, layers))
 
     def marginal(
         self, axes: Any, shape: Any = 64, layers: int = 32, *, samples: float = 2**16
@@ -175,5 +175,4 @@ class NeuralDensity(Density):
         return _views.marginal(self, axes, 128 if self.dim <= 2 else 64, 1, 2**20, t)
 
     def __repr__(self) -> str:
-        title = f"NeuralDensity in {self.dim} dimensions, by {self.settings['method']}"
-        return summary(title, self.diagnostics)
+        return self._summary(f"NeuralDensity in {self.dim} dimensions")

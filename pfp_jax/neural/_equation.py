@@ -14,14 +14,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from pfp_jax._arrays import AnyArray
-from pfp_jax._devices import float64
+from pfp_jax._coefficients import in_chunks
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.neural._inputs import Units
-
-_CHUNK = 4096
 
 
 class Equation(NamedTuple):
@@ -32,6 +30,10 @@ class Equation(NamedTuple):
     directions: Float[AnyArray, "... m n"]
     growth: Float[AnyArray, "..."]
     """c."""
+
+    @property
+    def is_defined(self) -> Bool[np.ndarray, "points"]:
+        return np.isfinite(sum(a.reshape(len(a), -1).sum(axis=1) for a in self))
 
 
 @eqx.filter_jit
@@ -53,16 +55,8 @@ def _coefficients(
 
 
 def _in_units(sde: PeriodicSDE, units: Units, points: np.ndarray) -> list[np.ndarray]:
-    model, states, parts = sde._astype(np.float64), units.states(points), []
-    with float64():
-        for start in range(0, len(points), _CHUNK):
-            rows = np.minimum(np.arange(start, start + _CHUNK), len(points) - 1)
-            parts.append(
-                _coefficients(model, points[rows, 0] * np.float64(sde.period), states[rows])
-            )
-    drift, spreading, noise, growth = (
-        np.concatenate(part)[: len(points)] for part in zip(*parts, strict=True)
-    )
+    times = points[:, 0] * np.float64(sde.period)
+    drift, spreading, noise, growth = in_chunks(_coefficients, sde, times, units.states(points))
     period, scale = sde.period, units.scale
     noise = noise.swapaxes(1, 2) * (period**0.5 / scale)
     return [drift * (period / scale), spreading * (period / scale), noise, growth * period]

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from pfp_jax import _fourier
 from pfp_jax._arrays import AnyArray, is_traced, namespace
-from pfp_jax._axes import Axis, Circle, Walls
+from pfp_jax._axes import Axis, Circle, Walls, ends_of
 from pfp_jax._coefficients import coefficients, is_steady, scattered_phases, some_rows
 from pfp_jax._sde import PeriodicSDE
-from pfp_jax.neural import _fourier
 from pfp_jax.sampling._collocation import Snapshots
+from pfp_jax.sampling._settling import check_spread
 
 PATH_HARMONICS = 8
 _CLOCK_HARMONICS = 4
@@ -47,8 +48,7 @@ class Units:
         """The least and the greatest z."""
         if self.boxed:
             return np.outer([-1.0, 1.0], np.ones(len(self.axes)))
-        ends = [(-np.inf, np.inf) if axis is None else (axis.low, axis.high) for axis in self.axes]
-        return (np.array(ends).T - self.centre) / self.scale
+        return (ends_of(self.axes) - self.centre) / self.scale
 
     def contains(self, z: Float[AnyArray, "... dim"]) -> Bool[AnyArray, "..."]:
         """A NaN counts as inside, so that it shows in the result."""
@@ -82,13 +82,9 @@ def silent_walls(sde: PeriodicSDE, states: Float[np.ndarray, "n dim"]) -> list[t
 
 
 def units_of(sde: PeriodicSDE, seen: Snapshots, silent: list[tuple[int, int]]) -> Units:
+    check_spread(seen.states[:, :64].astype(float))
     states = seen.states[:, :64].reshape(-1, sde.dim).astype(float)
     centre, scale = states.mean(axis=0), states.std(axis=0)
-    if (flat := scale <= 1e-12 * np.abs(centre)).any():
-        raise ValueError(
-            f"Coordinate {flat.argmax()} of `sde` settles at one value, as no noise reaches it, so "
-            f"there is no density. Remove that coordinate from the model."
-        )
     for index, axis in enumerate(sde.axes):
         if isinstance(axis, Circle):  # so that z is an angle from −π to π
             centre[index], scale[index] = axis.low + axis.length / 2, axis.length / (2 * np.pi)
@@ -132,6 +128,10 @@ class Inputs(eqx.Module):
         if self.silent:
             parts.append(xp.log(xp.abs(pick(self.silent) - self.walls) + 1e-12))
         return xp.concatenate(parts, axis=-1)
+
+    def offset(self, points: Float[AnyArray, "... n"]) -> Float[AnyArray, "... features"]:
+        """The features, less their mean at the same phase."""
+        return self.features(points[..., 1:]) - _fourier.series(self.path, points[..., 0])
 
     def __call__(
         self, point: Float[Array, "n"]

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
@@ -13,8 +12,7 @@ from pfp_jax._arrays import Record
 from pfp_jax._checkpoint import Checkpoint
 from pfp_jax._coefficients import is_steady
 from pfp_jax._errors import warn
-from pfp_jax._identity import code_digest
-from pfp_jax.neural import _audit, _inputs, _networks, _objective
+from pfp_jax.neural import _audit, _inputs, _networks, _objective, _slow_modes
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.neural._equation import typical_rate
 from pfp_jax.neural._loop import State, compiled, on_all_devices, run_rounds
@@ -29,6 +27,8 @@ ROUND = 100
 """Steps between two looks at the held-out loss."""
 _LEARNING_RATE = 1e-2
 _WARM_UP = 100
+_MORE_POOLS = 3
+"""Further sets of samples with which to measure an error along the slow modes."""
 
 
 def default_size(dim: int) -> tuple[int, tuple[int, ...]]:
@@ -76,6 +76,9 @@ def train_log_density(
         pairs = zip(*snapshots, strict=True)
         return np.stack([units.points(phase, x).astype(np.float32) for phase, x in pairs])
 
+    def pool_of(points: np.ndarray) -> Pool:
+        return Pool(sde, units, proposal, points, silent, rng)
+
     samples = points_of(seen)
     inputs = _inputs.inputs_of(sde, units, samples, silent)
     if network is None:
@@ -86,20 +89,11 @@ def train_log_density(
         built = _networks.own_network(network, inputs.size, key)
     model = _networks.LogDensity(built, np.full(len(inputs.lines), -1, np.float32), inputs)
     proposal = fit_proposal(units, samples, steady, rng)
-    pool = Pool(sde, units, proposal, samples, silent, rng)
-    held_out = Pool(sde, units, proposal, points_of(fresh)[:, :64], silent, rng).batches(
-        16, 256, rng
-    )
+    pool, held_out = pool_of(samples), pool_of(points_of(fresh)[:, :64]).batches(16, 256, rng)
     rate, chosen = typical_rate(held_out.equation), optimiser or _default_optimiser()
     weights = _objective.trained_part(model)
     if network is not None:
-        checkpoint.expect(
-            lambda: {
-                "network": code_digest(
-                    lambda f, x: f(x), built, jnp.zeros(inputs.size, jnp.float32)
-                )
-            }
-        )
+        checkpoint.expect(lambda: {"network": _networks.network_digest(built, inputs.size)})
     if optimiser is not None:
         checkpoint.expect(lambda: {"optimiser": _objective.optimiser_digest(chosen, weights)})
 
@@ -116,7 +110,16 @@ def train_log_density(
         progress,
         checkpoint,
     )
-    mass = _audit.integrate(outcome.model, units, proposal, steady, steps // 250, rng)
+    model, residual, correction = outcome.model, outcome.history["residual"][outcome.best], 0.0
+    mass = _audit.integrate(model, units, proposal, steady, steps // 250, rng)
+    if settled.burn_in.mixed and residual <= _audit.POOR_RESIDUAL:
+        gaps = [_slow_modes.gaps(model, mass.log_series, pool)]
+        if (modes := _slow_modes.suspects(gaps[0])).size:
+            for _ in range(_MORE_POOLS):
+                pool = pool_of(points_of(decorrelated(settled, frames, rng, progress)))
+                gaps.append(_slow_modes.gaps(model, mass.log_series, pool))
+            model, correction = _slow_modes.corrected(model, modes, gaps)
+            mass = _audit.integrate(model, units, proposal, steady, steps // 250, rng)
     settings = {"method": "neural", "steps": steps, "batch": batch, "seed": seed}
     density = NeuralDensity(
         period=sde.period,
@@ -124,13 +127,12 @@ def train_log_density(
         history=outcome.history,
         settings=Record(**settings, hidden=hidden if network is None else None, **settled.settings),
         diagnostics=Record(),
-        _model=outcome.model,
+        _model=model,
         _units=units,
         _proposal=proposal,
         _log_mass=mass.log_series,
     )
     moments, warnings = _audit.compare_moments(density, *fresh, rng)
-    residual = outcome.history["residual"][outcome.best]
     if not residual <= _audit.POOR_RESIDUAL:
         warnings.append(
             f"On fresh paths the network misses the equation by {residual:.0%} of the size of its "
@@ -141,6 +143,7 @@ def train_log_density(
     diagnostics = Record(
         residual=residual,
         **moments,
+        correction=correction,
         normalisation_error=mass.error,
         **settled.diagnostics,
         warnings=warn(*warnings),

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfp_jax._arrays import AnyArray
+from pfp_jax._arrays import AnyArray, namespace
+from pfp_jax._identity import code_digest
 from pfp_jax.neural._inputs import Inputs
 
 REACH = 3.0
@@ -127,17 +128,32 @@ def own_network(network: Any, inputs: int, key: PRNGKeyArray) -> Any:
     return network
 
 
+def network_digest(network: Any, inputs: int) -> str:
+    return code_digest(lambda f, x: f(x), network, jnp.zeros(inputs, jnp.float32))
+
+
+def tilt_features(inputs: Inputs, points: Float[AnyArray, "... n"]) -> Float[AnyArray, "... terms"]:
+    """Whitened features, bounded so that a tilt leaves the tails alone, and their products."""
+    xp = namespace(points)
+    first = 3 * xp.tanh(inputs.offset(points) @ inputs.whitening / 3)
+    rows, columns = np.triu_indices(first.shape[-1])
+    return xp.concatenate([first, first[..., rows] * first[..., columns]], axis=-1)
+
+
 class LogDensity(eqx.Module):
     """log u up to a constant: the network, less a quadratic that keeps the mass from escaping."""
 
     network: Any
     log_precision: Float[AnyArray, "lines"]
     inputs: Inputs
+    tilt: Float[AnyArray, "terms"] | None = None
+    """The weights of the `tilt_features` in a correction that is made after training."""
 
     def __call__(self, point: Float[Array, "n"]) -> Float[Array, ""]:
         features, offset = jax.lax.stop_gradient(self.inputs)(point)
         confinement = jnp.sum(jnp.exp(self.log_precision) * offset**2) / 2
-        return self.network(features).reshape(()).astype(point.dtype) - confinement
+        value = self.network(features).reshape(()).astype(point.dtype) - confinement
+        return value if self.tilt is None else value + tilt_features(self.inputs, point) @ self.tilt
 
 
 class PlainDensity(eqx.Module):

@@ -32,10 +32,10 @@ class Mix(NamedTuple):
     pace: Float[AnyArray, "..."]
 
 
-def residuals(model: Any, batch: Batch, derivatives: Any = forward) -> tuple[Array, Array, Array]:
+def residuals(model: Any, batch: Batch) -> tuple[Array, Array, Array]:
     """φ; 𝓛φ + c − ½|σᵀ∇φ|²; and the last of those terms."""
     points, velocity, directions, growth = batch.equation
-    jet = derivatives(model, points, velocity, directions.swapaxes(0, 1))
+    jet = forward(model, points, velocity, directions.swapaxes(0, 1))
     steepness = jnp.sum(jet.slopes**2, axis=0) / 2
     return jet.value, jet.rate + growth - steepness, steepness
 

@@ -13,7 +13,7 @@ from pfp_jax._checkpoint import Checkpoint
 from pfp_jax._errors import warn
 from pfp_jax._grid import Grid
 from pfp_jax._gridded import GridDensity, check_density
-from pfp_jax._identity import code_digest, digest
+from pfp_jax._identity import digest
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.neural import _audit, _networks
 from pfp_jax.neural._alternating import (
@@ -115,7 +115,7 @@ def train_paper(
     recipe: Recipe,
     reference: Any,
     network: Any,
-    x0: Any,
+    sampling: dict[str, Any],
     progress: bool,
     checkpoint: Checkpoint,
 ) -> NeuralDensity:
@@ -126,7 +126,7 @@ def train_paper(
         settled, bounds, 2 * count, recipe.alpha, sde.period / 2, rng, progress
     )
     fresh = decorrelated(settled, 128, rng, progress)
-    options = {"key": jax.random.fold_in(key, 1), "x0": x0, "progress": progress}
+    options = {"key": jax.random.fold_in(key, 1), "progress": progress, **sampling}
     *known, values, noise = _reference_data(
         sde, bounds, reference, (times[count:], states[count:]), options
     )
@@ -134,11 +134,9 @@ def train_paper(
     height = float(model.height)
     checkpoint.expect(lambda: {"reference": digest(*known, values)})
     if network is not None:
-        checkpoint.expect(
-            lambda: {"network": code_digest(lambda f, x: f(x), model.network, model.shift)}
-        )
+        checkpoint.expect(lambda: {"network": _networks.network_digest(model.network, sde.dim + 1)})
     equation = equation_at(sde, units, units.points(times[:count] / sde.period, states[:count]))
-    defined = np.isfinite(sum(a.reshape(count, -1).sum(axis=1) for a in equation))
+    defined = equation.is_defined
     sets = PointSets(
         jax.tree.map(lambda array: array[defined], equation),
         (units.points(known[0] / sde.period, known[1]), values / height),

@@ -80,7 +80,7 @@ class Pool:
             weights.append(np.full(chosen.shape, 2 * len(self._on_walls) / size * rows / extra))
         points = np.concatenate(parts, axis=1).reshape(count * rows, -1)
         equation = equation_at(self._sde, self._units, points, normals.reshape(len(points), -1))
-        defined = np.isfinite(sum(a.reshape(len(points), -1).sum(axis=1) for a in equation))
+        defined = equation.is_defined
         for array in equation[1:]:
             array[~defined] = 0
         return Batch(

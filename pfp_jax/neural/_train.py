@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from pfp_jax import _checks
 from pfp_jax._checkpoint import Checkpoint
+from pfp_jax._errors import ConvergenceError
 from pfp_jax._grid import as_bounds
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.neural import _log_density, _paper
@@ -67,6 +68,7 @@ def train(
         `normalisation_error` (a relative standard error); the paper's adds its losses.
     """
     _checks.instance("sde", sde, PeriodicSDE)
+    _checks.dimension(sde.dim)
     bounds, key = as_bounds(bounds), _checks.random_key(key)
     if len(bounds) != sde.dim:
         raise ValueError(
@@ -90,7 +92,8 @@ def train(
         _paper.check_reference(sde, bounds, reference)
         recipe = method if isinstance(method, Recipe) else Recipe()
         sizes = dataclasses.asdict(recipe)
-        options |= {"recipe": recipe, "reference": reference, "x0": x0}
+        options |= {"recipe": recipe, "reference": reference}
+        options["sampling"] = {"x0": x0, "dt": dt, "burn_in": burn_in}
     seed, saver = _noise.seed_of(key), Checkpoint(checkpoint, checkpoint_every)
     own = {"own network": network is not None, "own optimiser": optimiser is not None}
     saver.expect(
@@ -99,6 +102,8 @@ def train(
     settled = settled_chains(
         sde, bounds, seed, x0=x0, dt=dt, burn_in=burn_in, progress=progress, checkpoint=saver
     )
+    if burn_in is None and settled.burn_in.spreading:
+        raise ConvergenceError(f"{settled.burn_in.spreading} If it is only slow, pass a `burn_in`.")
     run: Any = _log_density.train_log_density if method == "log-density" else _paper.train_paper
     return run(settled, bounds, key, checkpoint=saver, **options)
 

@@ -61,9 +61,7 @@ def free_grid(
     )
 
 
-def section(
-    density: "NeuralDensity", fixed: dict[int, float], grid: Grid, t: float | None
-) -> GridDensity:
+def section(density: "NeuralDensity", fixed: dict[int, float], grid: Grid) -> GridDensity:
     free = tuple(axis for axis in range(density.dim) if axis not in fixed)
 
     def layer(t: float) -> np.ndarray:
@@ -71,7 +69,7 @@ def section(
         x[..., free], x[..., list(fixed)] = grid.points, list(fixed.values())
         return density(t, x)
 
-    return _gridded(density, free, grid, t, layer, points=4)
+    return _gridded(density, free, grid, None, layer, points=4)
 
 
 def marginal(

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from pfp_jax._arrays import AnyArray, Record, namespace
@@ -15,12 +16,15 @@ from pfp_jax._errors import TooLargeError, warn
 from pfp_jax._grid import Edges, Grid
 from pfp_jax._gridded import GridDensity, standard_error
 from pfp_jax._interpolation import Layers
-from pfp_jax.sampling._ensemble import Columns
+from pfp_jax.sampling._ensemble import BLOCK, Columns, Recorder
 
 GROUPS = 8
 """The least number of independent groups behind a standard error."""
 
 _SHIFT = np.float32(2**23)
+
+Tallied = tuple[Int[Array, "bins"], Int[Array, "block chains"]]
+"""The counts, and the bins that a block of steps has yet to add to them."""
 
 
 class Cells(eqx.Module):
@@ -61,24 +65,39 @@ class Cells(eqx.Module):
         return index.astype(np.int32), inside
 
 
-class Counter(eqx.Module):
+def chain_numbers(chains: int, groups: int) -> Int[np.ndarray, "chains"]:
+    """Labels for one shard's chains. A label modulo `groups` is the chain's group, and each
+    group's chains lie together, so that its counts stay in the cache."""
+    return np.arange(chains, dtype=np.int32).reshape(-1, groups).T.ravel()
+
+
+class Counter(Recorder):
     """The recorder behind `monte_carlo`. Its tag is (layer, how many chains count)."""
 
     cells: Cells
     chains: Int[AnyArray, "chains"]
-    """0, 1, ... for one shard. An input, or XLA would build it anew in each step."""
+    """The `chain_numbers`. An input, or XLA would build it anew in each step."""
     layers: int = eqx.field(static=True)
     groups: int = eqx.field(static=True)
 
     def empty(self, chains: int, dtype: Any) -> np.ndarray:
-        return np.zeros(self.layers * self.groups * int(np.prod(self.cells.shape)), np.int32)
+        return np.zeros(self.layers * self.groups * math.prod(self.cells.shape), np.int32)
 
-    def __call__(self, store: Array, columns: Columns, tag: Int[Array, "2"]) -> Array:
-        cell, inside = self.cells(columns)
-        size = len(store) // (self.layers * self.groups)
+    def open(self, store: Array) -> Tallied:
+        return store, jnp.full((BLOCK, len(self.chains)), -1, jnp.int32)
+
+    def __call__(
+        self, opened: Tallied, columns: Columns, tag: Int[Array, "2"], row: Array
+    ) -> Tallied:
+        (store, slots), (cell, inside) = opened, self.cells(columns)
+        size = math.prod(self.cells.shape)
         slot = (tag[0] * self.groups + self.chains % self.groups) * size + cell
         slot = jnp.where(inside & (self.chains < tag[1]), slot, -1)
-        return store.at[slot].add(1, mode="drop", wrap_negative_indices=False)
+        return store, lax.dynamic_update_index_in_dim(slots, slot, row, 0)
+
+    def close(self, opened: Tallied) -> Array:
+        store, slots = opened
+        return store.at[slots.ravel()].add(1, mode="drop", wrap_negative_indices=False)
 
 
 def density_from_counts(

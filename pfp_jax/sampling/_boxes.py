@@ -25,7 +25,7 @@ from pfp_jax._identity import digest
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._bins import GROUPS, Cells
-from pfp_jax.sampling._ensemble import Columns, Ensemble
+from pfp_jax.sampling._ensemble import Columns, Ensemble, Recorder
 from pfp_jax.sampling._prepare import chain_count, settle
 from pfp_jax.sampling._steps import choose_stepper
 from pfp_jax.sampling._streams import shard_count
@@ -79,7 +79,7 @@ def _hash(numbers: Sequence[UInt32[AnyArray, "n"]]) -> tuple[UInt32[AnyArray, "n
     return key, functools.reduce(operator.or_, bits)
 
 
-class _BoxCounter(eqx.Module):
+class _BoxCounter(Recorder):
     """A recorder that looks each state up in a hash table of the wanted cells of its layer.
 
     Each slot has a Bloom filter of one word. Hits are rare in many dimensions, so most steps end
@@ -121,7 +121,7 @@ class _BoxCounter(eqx.Module):
     def empty(self, chains: int, dtype: Any) -> np.ndarray:
         return np.zeros(self.groups * self.boxes.shape[1], np.int32)
 
-    def __call__(self, store: Array, columns: Columns, tag: Int[Array, "2"]) -> Array:
+    def __call__(self, store: Array, columns: Columns, tag: Int[Array, "2"], row: Array) -> Array:
         def nothing() -> tuple[Array, Array]:
             return jnp.int32(0), jnp.full_like(self.chains, -1)
 

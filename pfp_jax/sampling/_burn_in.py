@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pfp_jax._axes import Circle
+from pfp_jax._axes import Circle, ends_of
 from pfp_jax._checkpoint import Checkpoint, prefixed, under
 from pfp_jax._progress import progress_bar
 from pfp_jax._sde import PeriodicSDE
@@ -47,16 +47,39 @@ def memory(sde: PeriodicSDE, earlier: np.ndarray, later: np.ndarray) -> float:
     return float(np.abs(a.T @ b).max() / len(a))
 
 
+def _spreading(sde: PeriodicSDE, earlier: np.ndarray, later: np.ndarray, time: float) -> str:
+    """If chains went on spreading or moving through the second half of a run, what that means."""
+    width = later.std(axis=0)
+    widening = (width > 1.25 * earlier.std(axis=0)) & (
+        np.ptp(later, axis=0) > 1.15 * np.ptp(earlier, axis=0)
+    )
+    moving = np.abs(later.mean(axis=0) - earlier.mean(axis=0)) > 2 * width
+    loose = (widening | moving) & np.isinf(np.ptp(ends_of(sde.axes), axis=0))
+    message = (
+        f"The model seems to have no periodic density: after a time of {time:.4g} its paths are "
+        f"still spreading or drifting along coordinate {loose.argmax()}. Check that the drift "
+        f"confines them. If that coordinate is an angle or has limits, declare it in `axes` with "
+        f"pfp.Circle or pfp.Walls."
+    )
+    return message if loose.any() else ""
+
+
 @dataclass(frozen=True)
 class BurnIn:
     time: float
     mixed: bool
     memory: float
+    spreading: str
+    """Empty, unless the chains seem never to settle."""
 
     @property
     def warnings(self) -> list[str]:
         if self.mixed:
             return []
+        if self.spreading:
+            return [
+                f"The chains have not mixed. {self.spreading} If it is only slow, raise `burn_in`."
+            ]
         return [
             f"The chains have not mixed: after a burn-in of {self.time:.4g} they still depend on "
             f"where they started (correlation {self.memory:.2f}), so the result does too. Raise "
@@ -117,4 +140,6 @@ def burn_in(
             if mixed or duration is not None or 2 * target > most:
                 break
             earlier, target = later, 2 * target
-    return BurnIn(target * sde.period, mixed, correlation)
+    time = target * sde.period
+    spreading = "" if mixed else _spreading(sde, earlier[alive], later[alive], time)
+    return BurnIn(time, mixed, correlation, spreading)

@@ -1,10 +1,12 @@
 """Many independent chains, stepped together in phase."""
 
+import abc
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,9 @@ from pfp_jax.sampling._steps import Stepper
 from pfp_jax.sampling._streams import local_streams, on_streams, shard_count
 from pfp_jax.sampling._unroll import unrolled
 
+BLOCK = 8
+"""Steps whose noise is drawn, and whose states are counted, together. Long simple loops run
+fastest, and XLA would compute noise that is drawn within a step anew for each use."""
 CALL_STEPS = 2048
 """The most steps in one call of a kernel: long enough to hide the call, short enough for Ctrl-C."""
 STRETCH = 4 * CALL_STEPS
@@ -65,11 +70,25 @@ class Clock:
         )
 
 
-class Recorder(Protocol):
-    """A pytree that notes the state before each step. A negative tag means: note nothing."""
+class Recorder(eqx.Module):
+    """Notes the state before each step. A negative tag means: note nothing.
 
-    def empty(self, chains: int, dtype: Any) -> np.ndarray: ...
-    def __call__(self, store: Array, columns: Columns, tag: Int[Array, "..."]) -> Array: ...
+    Within a block of steps it works on whatever `open` makes of the store.
+    """
+
+    @abc.abstractmethod
+    def empty(self, chains: int, dtype: Any) -> np.ndarray:
+        """One shard's store."""
+
+    @abc.abstractmethod
+    def __call__(self, opened: Any, columns: Columns, tag: Int[Array, "..."], row: Array) -> Any:
+        """Note the states at step `row` of a block."""
+
+    def open(self, store: Array) -> Any:
+        return store
+
+    def close(self, opened: Any) -> Array:
+        return opened
 
 
 class Chains(NamedTuple):
@@ -84,25 +103,27 @@ def advance_kernel(
     """Step every chain through a schedule. The count is traced, so a new dt compiles nothing."""
     sde, stepper, recorder, schedule = given
 
-    def draw(i: Any) -> list[Array]:
-        return stepper.draw(sde, [_noise.mix(word ^ chains.salts) for word in schedule.words[i]])
+    def block(number: Array, carry: tuple[Columns, Any]) -> tuple[Columns, Any]:
+        (columns, store), first = carry, number * BLOCK
+        words = lax.dynamic_slice_in_dim(schedule.words, first, BLOCK)
+        noise = stepper.draw(sde, [_noise.mix(word[:, None] ^ chains.salts) for word in words.T])
 
-    def ahead(i: Any) -> list[Array]:
-        """XLA recomputes a value for each use, so costly noise is drawn early and carried."""
-        return draw(i) if stepper.increments == "gaussian" else []
+        def step(row: Array, carry: tuple[Columns, Any]) -> tuple[Columns, Any]:
+            (columns, opened), i = carry, first + row
+            if recorder is not None:
+                opened = recorder(opened, columns, schedule.tags[i], row)
 
-    def step(i: Array, carry: tuple[Columns, Any, list[Array]]) -> tuple[Columns, Any, list[Array]]:
-        columns, store, drawn = carry
-        if recorder is not None:
-            store = recorder(store, columns, schedule.tags[i])
+            def one_chain(x: Columns, drawn: list[Array]) -> Columns:
+                return tuple(stepper(sde, schedule.times[i], schedule.dt, jnp.stack(x), drawn))
 
-        def one_chain(x: Columns, drawn: list[Array]) -> Columns:
-            return tuple(stepper(sde, schedule.times[i], schedule.dt, jnp.stack(x), drawn))
+            return jax.vmap(unrolled(one_chain))(columns, [rows[row] for rows in noise]), opened
 
-        return jax.vmap(unrolled(one_chain))(columns, drawn or draw(i)), store, ahead(i + 1)
+        start = columns, recorder and recorder.open(store)
+        columns, opened = lax.fori_loop(0, jnp.minimum(schedule.count - first, BLOCK), step, start)
+        return columns, recorder and recorder.close(opened)
 
-    start = (chains.columns, chains.store, ahead(0))
-    columns, store, _ = lax.fori_loop(0, schedule.count, step, start)
+    blocks = (schedule.count + BLOCK - 1) // BLOCK
+    columns, store = lax.fori_loop(0, blocks, block, (chains.columns, chains.store))
     return Chains(columns, chains.salts, store)
 
 

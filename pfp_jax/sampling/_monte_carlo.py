@@ -2,7 +2,6 @@
 
 from typing import Any, Literal
 
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pfp_jax import _checks
@@ -13,7 +12,7 @@ from pfp_jax._grid import Grid, edges_of
 from pfp_jax._gridded import GridDensity
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
-from pfp_jax.sampling._bins import GROUPS, Cells, Counter, density_from_counts
+from pfp_jax.sampling._bins import GROUPS, Cells, Counter, chain_numbers, density_from_counts
 from pfp_jax.sampling._ensemble import Ensemble
 from pfp_jax.sampling._prepare import chain_count, settle
 from pfp_jax.sampling._steps import choose_stepper
@@ -66,7 +65,7 @@ def monte_carlo(
     groups = -(-GROUPS // shards)
     _check_size(grid, shards, groups)
     chains = chain_count(chains, steps, shards, groups)
-    lanes = np.arange(chains // shards, dtype=np.int32)
+    lanes = chain_numbers(chains // shards, groups)
     counter = Counter(Cells(grid, sde.axes), lanes, grid.layers, groups)
     ensemble = Ensemble(sde, stepper, seed, counter, idle_tag=(0, 0))
     saver = Checkpoint(checkpoint, checkpoint_every)

@@ -15,7 +15,7 @@ from pfp_jax._errors import warn
 from pfp_jax._progress import progress_bar
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _scales, _settling
-from pfp_jax.sampling._ensemble import Clock, Columns, Ensemble
+from pfp_jax.sampling._ensemble import Clock, Columns, Ensemble, Recorder
 from pfp_jax.sampling._steps import choose_stepper
 
 
@@ -33,7 +33,7 @@ class Paths:
         return summary(f"{paths} paths in {dim} dimensions at {times} times", self.diagnostics)
 
 
-class Frames(eqx.Module):
+class Frames(Recorder):
     """A recorder that keeps all states in the frame that its tag names."""
 
     count: int = eqx.field(static=True)
@@ -42,7 +42,7 @@ class Frames(eqx.Module):
     def empty(self, chains: int, dtype: Any) -> np.ndarray:
         return np.zeros((self.count, self.dim, chains), dtype)
 
-    def __call__(self, store: Array, columns: Columns, tag: Int[Array, ""]) -> Array:
+    def __call__(self, store: Array, columns: Columns, tag: Int[Array, ""], row: Array) -> Array:
         return store.at[tag].set(jnp.stack(columns), mode="drop", wrap_negative_indices=False)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pfp_jax import _checks
+from pfp_jax._axes import folded
 from pfp_jax._checkpoint import Checkpoint
 from pfp_jax._coefficients import check_finite, check_periodic, coefficients, scattered_phases
 from pfp_jax._errors import ConvergenceError
@@ -47,21 +48,15 @@ class Settled:
 
     @property
     def warnings(self) -> list[str]:
-        dt, found = self.ensemble.clock.dt, self.burn_in.warnings
-        if blown_up := self.diagnostics["blown_up"]:
-            found.append(
-                f"{blown_up} of {self.ensemble.chains} paths blew up (became infinite or NaN), and "
-                f"are missing from the result. Pass a smaller `dt` than {dt:.3g}, or check the "
-                f"model."
-            )
-        return found + _settling.long_step_warnings(dt, self.advised_step)
+        long_step = _settling.long_step_warnings(self.ensemble.clock.dt, self.advised_step)
+        return self.burn_in.warnings + _settling.lost_warnings(self.ensemble) + long_step
 
 
 def chain_count(chains: int | None, steps: int, shards: int, groups: int) -> int:
     """Enough chains to fill the vector units, but few enough that burn-in stays a small share."""
     if chains is None:
         share = 2 ** round(math.log2(max(steps / shards / 2e5, 1)))
-        chains = shards * int(np.clip(share, 512, 2048 if on_cpu() else 65536))
+        chains = shards * int(np.clip(share, 512, 4096 if on_cpu() else 65536))
     unit = shards * groups
     return -(-_checks.count("chains", chains) // unit) * unit
 
@@ -149,9 +144,7 @@ def _off_lattice(
         return states
     variance = np.einsum("nii->ni", coefficients(sde, 0.0, states)[1])
     spacing = np.sqrt(variance * clock.dt) * (2 if increments == "two-point" else math.sqrt(3))
-    states = states + spacing * rng.uniform(-0.5, 0.5, states.shape)
-    columns = zip(sde.axes, states.T, strict=True)
-    return np.stack([x if axis is None else axis.fold(x) for axis, x in columns], axis=1)
+    return folded(sde.axes, states + spacing * rng.uniform(-0.5, 0.5, states.shape))
 
 
 def _scouts(ensemble: Ensemble, anywhere: np.ndarray) -> Ensemble | None:

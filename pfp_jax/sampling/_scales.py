@@ -35,8 +35,8 @@ def cloud_of(phases: np.ndarray, snapshots: Float[np.ndarray, "times chains dim"
     )
 
 
-def _linearise(sde: PeriodicSDE, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues of the drift's Jacobian, and how fast the noise level changes along a path.
+def secants(sde: PeriodicSDE, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes of the drift and of the noise level, with the direction first.
 
     Secants stand in for derivatives, so that a jump in the drift counts as steep.
     """
@@ -50,6 +50,12 @@ def _linearise(sde: PeriodicSDE, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
         jacobian = np.nan_to_num((drift[0] - drift[1]) / (0.04 * cloud.spread), posinf=0, neginf=0)
         level = np.sqrt(np.einsum("...ii->...i", covariance))
         slopes = np.nan_to_num((level[0] - level[1]) / (0.04 * cloud.spread), posinf=0, neginf=0)
+    return jacobian, slopes
+
+
+def _linearise(sde: PeriodicSDE, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues of the drift's Jacobian, and how fast the noise level changes along a path."""
+    jacobian, slopes = secants(sde, cloud)
     return np.linalg.eigvals(jacobian), (slopes**2).sum(axis=1).max(axis=1)
 
 
@@ -80,6 +86,13 @@ def accurate_step(sde: PeriodicSDE, cloud: Cloud, order: int) -> float:
     damping = max(np.abs(eigenvalues.real).max(axis=1).mean(), turning / 200, 1e-300)
     error_constant = turning ** (order + 1) / math.factorial(order + 1) / damping
     inverse = max(inverse, (error_constant / 0.005) ** (1 / order))
+
+    # So does a narrow density that is carried many times its own width.
+    carried = np.array([drift[cloud.phases == at].mean(axis=0) for at in np.unique(cloud.phases)])
+    lines = [not isinstance(axis, Circle) for axis in sde.axes]
+    travel = np.max(np.sqrt(np.mean(carried**2, axis=0)) / cloud.spread * lines)
+    bending = max(rates[0], 2 * math.pi / sde.period) / 2
+    inverse = max(inverse, (travel / 2 * bending ** (order - 1) / 0.005) ** (1 / order))
     return 1 / max(inverse, _steps_for_forcing(sde, cloud, order) / sde.period)
 
 

@@ -13,8 +13,6 @@ from pfp_jax._sde import PeriodicSDE
 from pfp_jax.sampling import _scales
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 
-_MOST_STEPS_PER_PERIOD = 10**8
-
 
 def as_starts(name: str, value: Any, sde: PeriodicSDE) -> Float[np.ndarray, "n dim"]:
     """One or several starting points, at which the model must make sense."""
@@ -50,11 +48,40 @@ def survivors(ensemble: Ensemble) -> np.ndarray:
     if finite.mean() < 0.5:
         raise ConvergenceError(
             f"{np.sum(~finite)} of {len(finite)} paths blew up (became infinite or NaN) with "
-            f"dt={ensemble.clock.dt:.3g}. Pass a smaller `dt`; if that does not help, the model "
-            f"explodes, or leaves the region where it is defined (declare pfp.Walls, or start "
-            f"elsewhere with `x0`)."
+            f"dt={ensemble.clock.dt:.3g}. Unless you chose too long a `dt`, the model explodes and "
+            f"has no periodic density, so check the drift's signs; or it leaves the region where "
+            f"it is defined, so declare pfp.Walls, or start elsewhere with `x0`."
         )
     return finite
+
+
+def lost_warnings(ensemble: Ensemble) -> list[str]:
+    lost = int(np.sum(~np.isfinite(ensemble.states).all(axis=1)))
+    message = (
+        f"{lost} of {ensemble.chains} paths blew up (became infinite or NaN), and are missing from "
+        f"the result. Pass a smaller `dt` than {ensemble.clock.dt:.3g}. If that does not help, the "
+        f"model lets paths escape, or needs pfp.Walls where it stops being defined."
+    )
+    return [message] if lost else []
+
+
+def check_spread(states: Float[np.ndarray, "times chains dim"]) -> None:
+    low, high = np.percentile(states, [25, 75], axis=1)
+    flat = (high - low).max(axis=0) <= 1e-11 * np.abs(states).max(axis=(0, 1)) + 1e-32
+    if flat.any():
+        raise ConvergenceError(
+            f"The model has no periodic density: in coordinate {flat.argmax()} the paths end up at "
+            f"one value, as no noise reaches it or they are absorbed. Give it noise in "
+            f"`diffusion`, or remove it from the model."
+        )
+
+
+def too_stiff(dt: float, most: int) -> ConvergenceError:
+    return ConvergenceError(
+        f"The model needs time steps below {dt:.3g}, over {most:.0e} a period. Its paths explode "
+        f"or it is extremely stiff: check the drift's signs and the `period`. pfp.solve takes no "
+        f"time steps."
+    )
 
 
 def _survey(ensemble: Ensemble, steps: int, looks: int) -> _scales.Cloud:
@@ -75,8 +102,9 @@ def _start_cloud(sde: PeriodicSDE, starts: np.ndarray) -> _scales.Cloud:
     noise = np.einsum("nii->i", np.nan_to_num(coefficients(sde, phases, starts[0])[1])) / len(
         phases
     )
-    borrow = (np.ptp(starts, axis=0) == 0) & (noise > 0)
-    return cloud._replace(spread=np.where(borrow, np.sqrt(noise * sde.period / 1000), cloud.spread))
+    borrowed = np.sqrt(noise * sde.period / 1000)
+    borrow = np.ptp(starts, axis=0) < 1e-3 * borrowed
+    return cloud._replace(spread=np.where(borrow, borrowed, cloud.spread))
 
 
 def starting_step(sde: PeriodicSDE, starts: np.ndarray) -> float:
@@ -92,7 +120,9 @@ def long_step_warnings(dt: float, advised: float) -> list[str]:
     return [message] if dt > 20 * advised else []
 
 
-def pilot(ensemble: Ensemble, starts: Float[np.ndarray, "chains dim"]) -> _scales.Cloud:
+def pilot(
+    ensemble: Ensemble, starts: Float[np.ndarray, "chains dim"], most_steps: int = 10**8
+) -> _scales.Cloud:
     """Run until the chains have left their starts behind, at steps that grow as they calm down.
 
     Returns the states met during a last whole period. No phase is kept between rounds, as any
@@ -119,10 +149,7 @@ def pilot(ensemble: Ensemble, starts: Float[np.ndarray, "chains dim"]) -> _scale
         states, cloud = ensemble.states, visited
         if steps == clock.steps_per_period:
             return cloud
-        if allowance > 256 and clock.steps_per_period > _MOST_STEPS_PER_PERIOD:
+        if allowance > 256 and clock.steps_per_period > most_steps:
             break
         allowance *= 4
-    raise ConvergenceError(
-        f"The model needs time steps below {dt:.3g}, over {_MOST_STEPS_PER_PERIOD:.0e} a period. "
-        f"Its paths explode or it is extremely stiff: check the drift's signs and the `period`."
-    )
+    raise too_stiff(dt, most_steps)

@@ -3,7 +3,7 @@
 Under `vmap`, a model's `x[0]` and `jnp.array([...])` become slices and concatenations across the
 batch, and XLA's CPU back end stops vectorising loops that mix them with arithmetic. `unrolled`
 does that indexing while tracing, so that XLA sees plain arithmetic on one array per coordinate.
-An operation that it does not know runs unchanged, so the numbers never depend on it.
+An operation that it does not know runs unchanged, so only rounding depends on it.
 """
 
 import functools
@@ -18,6 +18,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from pfp_jax._precision import bind, interpret
+from pfp_jax.sampling._sines import VECTORISED
+from pfp_jax.sampling._streams import on_cpu
 
 T = TypeVar("T")
 
@@ -164,10 +166,13 @@ def _apply(equation: JaxprEqn, *given: Any) -> Any:
         return interpret(inner.jaxpr, inner.consts, given, _apply)
     if name == "dot_general" and (product := _dense_product(equation, *given)) is not None:
         return product
+    operation: Any = functools.partial(bind, equation)
+    if name in VECTORISED and on_cpu() and equation.outvars[0].aval.dtype == np.float32:  # type: ignore[attr-defined]
+        operation = VECTORISED[name]
     if not _can_unroll(equation):
-        return bind(equation, *map(_join, given))
+        return operation(*map(_join, given))
     if name in ELEMENTWISE:
-        return _each(functools.partial(bind, equation), *map(_split, given))
+        return _each(operation, *map(_split, given))
     return _ON_SCALARS[name](*map(_split, given), **equation.params)
 
 

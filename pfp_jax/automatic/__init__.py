@@ -1,0 +1,1 @@
+"""From a model alone to its density: choosing the box, the resolution and the method."""

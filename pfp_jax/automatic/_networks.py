@@ -1,0 +1,66 @@
+"""Training ever larger networks until their estimated error meets a tolerance."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from pfp_jax._arrays import Record
+from pfp_jax._errors import AccuracyWarning
+from pfp_jax.automatic._survey import LOOKS, Survey
+from pfp_jax.neural._density import NeuralDensity
+from pfp_jax.neural._log_density import default_size
+from pfp_jax.neural._train import train
+
+_ROUNDS = ((0.5, 1.0), (1.0, 1.0), (3.0, 1.5))
+"""The steps and the widths of each network, as multiples of the defaults."""
+
+
+def _distance(first: NeuralDensity, second: NeuralDensity, survey: Survey) -> float:
+    """The larger of the relative L1 and L2 distances, from samples of the density."""
+    pairs = [
+        [u.log((look + 1) / LOOKS * u.period, survey.states[look]) for u in (first, second)]
+        for look in range(0, LOOKS, 5)
+    ]
+    a, b = np.concatenate(pairs, axis=1)
+    differences, weights = 2 * np.tanh((a - b) / 2), np.exp(b - b.max())
+    return max(np.abs(differences).mean(), np.sqrt(np.average(differences**2, weights=weights)))
+
+
+def networks(
+    survey: Survey, key: PRNGKeyArray, tolerance: float, progress: bool
+) -> Iterator[NeuralDensity]:
+    """Each network's error is judged by its distance from the one before, which is independent.
+
+    That distance is shared between the two in proportion to their residuals.
+    """
+    steps, hidden = default_size(survey.sde.dim)
+    previous = None
+    for number, (length, width) in enumerate(_ROUNDS if survey.burn_in.mixed else _ROUNDS[1:2]):
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            u = train(
+                survey.sde,
+                survey.box.T,
+                key=jax.random.fold_in(key, number),
+                steps=round(length * steps),
+                hidden=tuple(round(width * size) for size in hidden),
+                x0=survey.states[-1],
+                dt=survey.ensemble.clock.dt,
+                burn_in=survey.burn_in.time,
+                progress=progress,
+            )
+        error = math.inf
+        if previous is not None:
+            own, other = (network.diagnostics["residual"] for network in (u, previous))
+            share = max(own / math.hypot(own, other), 0.5)
+            error = math.hypot(
+                share * _distance(previous, u, survey), u.diagnostics["normalisation_error"]
+            )
+        yield dataclasses.replace(u, diagnostics=Record(error_estimate=error, **u.diagnostics))
+        if error <= tolerance:
+            return
+        previous = u

@@ -1,0 +1,153 @@
+"""The one call that needs nothing but the model."""
+
+import contextlib
+import dataclasses
+import math
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from pfp_jax import _checks
+from pfp_jax._arrays import Record
+from pfp_jax._axes import Walls
+from pfp_jax._coefficients import has_tracers
+from pfp_jax._density import Density
+from pfp_jax._errors import ConvergenceError, warn
+from pfp_jax._gridded import GridDensity
+from pfp_jax._sde import PeriodicSDE
+from pfp_jax.automatic import _grids
+from pfp_jax.automatic._survey import Survey, survey
+from pfp_jax.automatic._verify import verify
+from pfp_jax.sampling import _noise, _settling
+
+_LEAST_TOLERANCE = 1e-6
+_NETWORKS_REACH = 0.03
+"""A network seldom beats a grid whose error is below this."""
+
+
+def periodic_density(
+    sde: PeriodicSDE,
+    *,
+    key: PRNGKeyArray,
+    tolerance: float = 0.01,
+    x0: Any = None,
+    progress: bool = True,
+) -> Density:
+    """The time-periodic density of a model, with the box, resolution and method chosen for you.
+
+    A pilot run finds the scales, a time step, the burn-in and the box. Up to three dimensions the
+    direct solver then refines its grid; above that, or if no affordable grid will do, networks are
+    trained. Fresh paths check the answer. Printing the result shows what was chosen.
+
+    Args:
+        tolerance: the relative L2 error to aim for. A result that misses it comes with a warning.
+        x0: where the pilot run starts, one state or several. By default, near the origin.
+
+    Returns:
+        A `GridDensity` or a `NeuralDensity`. Its diagnostics hold `error_estimate`, the largest
+        `path_difference` with its `path_standard_error`, and `mixed`. Its settings hold `method`,
+        `bounds`, `dt`, `burn_in`, and the size and error of all `attempts`.
+
+    Raises:
+        ConvergenceError: if the paths explode, or the model has no periodic density.
+    """
+    _checks.instance("sde", sde, PeriodicSDE)
+    key = _checks.random_key(key)
+    if not _LEAST_TOLERANCE <= _checks.positive("tolerance", tolerance) < 1:
+        raise ValueError(
+            f"`tolerance` is a relative error, from {_LEAST_TOLERANCE:g} to below 1, but got "
+            f"{tolerance!r}. Write 0.01 for 1%."
+        )
+    _checks.dimension(sde.dim)
+    if has_tracers(sde):
+        raise TypeError(
+            "`sde` is inside jit, grad or vmap, where nothing can be chosen from its values. Call "
+            "periodic_density outside, then pfp.solve(sde, result.grid) inside."
+        )
+    seed = _noise.seed_of(key)
+    found = survey(sde, seed, x0, progress)
+    best, attempts = _best(found, key, tolerance, progress)
+    estimate, mixed = best.diagnostics["error_estimate"], found.burn_in.mixed
+    allowed = min(max(estimate, tolerance), 1)
+    verdict = verify(best, found, allowed, _noise.generator(seed, 1), progress)
+
+    # The solver's warnings have fixed limits, which `tolerance` replaces.
+    is_grid = isinstance(best, GridDensity)
+    warnings = list(best.diagnostics["warnings"]) * (not is_grid or estimate > tolerance)
+    if verdict.excess > allowed:
+        warnings.append(
+            f"The density disagrees with independent paths by {verdict.difference:.2g}, where the "
+            f"method estimates its error as {estimate:.2g}. Do not rely on it: compare with "
+            f"pfp.monte_carlo, and check that the model is smooth in x."
+        )
+    if tolerance < (estimate := max(estimate, verdict.excess)) < math.inf:
+        warnings.append(_missed(best, estimate, tolerance))
+    if is_grid:
+        warnings += _settling.lost_warnings(found.ensemble) + _unmixed(found)
+    walls = {i: a for i, (a, b) in enumerate(zip(found.sde.axes, sde.axes, strict=True)) if a != b}
+    settings = dict(best.settings) | {
+        "automatic": True,
+        "seed": seed,
+        "tolerance": float(tolerance),
+        "bounds": best.grid.bounds if is_grid else best.bounds,
+        "dt": found.ensemble.clock.dt,
+        "burn_in": found.burn_in.time,
+        "added_walls": [(i, a.low, a.high) for i, a in walls.items() if isinstance(a, Walls)],
+        "attempts": attempts,
+    }
+    diagnostics = dict(best.diagnostics) | {
+        "error_estimate": estimate,
+        "path_difference": verdict.difference,
+        "path_standard_error": verdict.standard_error,
+        "mixed": mixed and best.diagnostics.get("mixed", True),
+        "warnings": warn(*warnings),
+    }
+    return dataclasses.replace(best, settings=Record(**settings), diagnostics=Record(**diagnostics))
+
+
+def _best(
+    found: Survey, key: PRNGKeyArray, tolerance: float, progress: bool
+) -> tuple[Any, list[dict[str, Any]]]:
+    """The result with the least estimated error, and a note of each that was tried."""
+    best: Any = None
+    attempts, least, dim = [], math.inf, found.sde.dim
+
+    def consider(u: Any, size: dict[str, Any]) -> None:
+        nonlocal best, least
+        error = u.diagnostics["error_estimate"]
+        attempts.append({"method": u.settings["method"], **size, "error_estimate": error})
+        if best is None or error <= least:
+            best, least = u, error
+
+    # A grid can tell paths that settle slowly from paths that never do, but only a cheap one.
+    mixed, spreading = found.burn_in.mixed, found.burn_in.spreading
+    with contextlib.suppress(ConvergenceError):
+        for u in _grids.solutions(found, tolerance, progress) if dim <= 3 - bool(spreading) else ():
+            consider(u, {"shape": u.grid.shape, "nodes": len(u._nodal)})
+    if best is None and spreading:
+        raise ConvergenceError(spreading)
+    if best is None or (dim > 1 and mixed and least > max(tolerance, _NETWORKS_REACH)):
+        from pfp_jax.automatic._networks import networks  # slow to load
+
+        for network in networks(found, key, tolerance, progress):
+            consider(network, {name: network.settings[name] for name in ("steps", "hidden")})
+    return best, attempts
+
+
+def _missed(best: Density, estimate: float, tolerance: float) -> str:
+    fix = "pfp.train with more `steps` and wider `hidden` layers"
+    if isinstance(best, GridDensity):
+        fix = "pfp.solve on a larger grid than the result's"
+    return (
+        f"The estimated error is {estimate:.2g}, above `tolerance` = {tolerance:.2g}, at the "
+        f"largest size that is tried automatically. Raise `tolerance`, or call {fix}."
+    )
+
+
+def _unmixed(found: Survey) -> list[str]:
+    message = (
+        f"Paths have not mixed after a time of {found.burn_in.time:.4g}, so the system takes "
+        f"longer than that to reach this density, and the weights of its wells rest on the grid "
+        f"alone. pfp.floquet gives the rate."
+    )
+    return [] if found.burn_in.mixed else [message]

@@ -1,0 +1,71 @@
+"""Correcting a trained network along the slowest modes, from long paths.
+
+An error along a mode with rate λ leaves a residual of only λ times its size, so that is where a
+network's error gathers. It is also where paths are noisiest, so only a clear error is corrected.
+The correction multiplies u by exp(θ·g), for first and second moments g: to first order, that is
+the nearest density in relative entropy whose moments along those modes are the paths'.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from pfp_jax import _fourier
+from pfp_jax.neural._density import evaluate
+from pfp_jax.neural._networks import LogDensity, tilt_features
+from pfp_jax.neural._pool import Pool
+
+_STANDARD_ERRORS = 4.0
+_STEP_BIAS = 0.004
+"""In standard deviations: less than this may come from the paths' time step."""
+_LARGEST = 0.2
+"""Beyond this the first order fails, and the network is simply poor."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Gaps:
+    """Moments of the paths less those of the network, from each independent chain."""
+
+    by_chain: Float[np.ndarray, "chains moments"]
+    covariance: Float[np.ndarray, "moments moments"]
+    """Of the moments themselves."""
+
+
+def gaps(model: LogDensity, log_mass: np.ndarray, pool: Pool) -> Gaps:
+    """The pool's draws, weighted by the network, stand for the network."""
+    inputs = jax.tree.map(np.asarray, model.inputs)
+    total, covariance = np.zeros(1), np.zeros(1)
+    for samples, draws, log_q in zip(pool.samples, pool.draws, pool.draw_log_q, strict=True):
+        logs = evaluate(model, draws) - log_q - _fourier.series(log_mass, samples[0, 0])
+        seen, drawn = (tilt_features(inputs, points) for points in (samples, draws))
+        centre = seen.mean(axis=0)
+        weights = np.exp(np.minimum(logs, 10))[:, None].astype(np.float32)
+        total = total + ((seen - centre) - weights * (drawn - centre))
+        covariance = covariance + (seen - centre).T @ (seen - centre) / len(seen)
+    return Gaps(total / len(pool.samples), covariance / len(pool.samples))
+
+
+def suspects(found: Gaps) -> Float[np.ndarray, "moments modes"]:
+    """Combinations of the moments, of unit variance, along which the network is clearly wrong.
+
+    The directions in which chains scatter most, for their variance, are the slow modes.
+    """
+    scatter = np.cov(found.by_chain, rowvar=False)
+    noise, modes = scipy.linalg.eigh(scatter, found.covariance + 1e-4 * np.eye(len(scatter)))
+    sizes = np.abs(found.by_chain.mean(axis=0) @ modes)
+    errors = np.sqrt(np.maximum(noise, 0) / len(found.by_chain))
+    clear = sizes > np.hypot(_STANDARD_ERRORS * errors, _STEP_BIAS)
+    return modes[:, clear & (sizes.max() < _LARGEST)]
+
+
+def corrected(model: LogDensity, modes: np.ndarray, found: list[Gaps]) -> tuple[Any, float]:
+    """The network with a tilt, and the tilt's size as a relative change of the density."""
+    sizes = np.mean([each.by_chain.mean(axis=0) for each in found], axis=0) @ modes
+    tilt = jax.numpy.asarray(modes @ sizes, np.float32)
+    tilted = eqx.tree_at(lambda m: m.tilt, model, tilt, is_leaf=lambda leaf: leaf is None)
+    return tilted, float(np.linalg.norm(sizes))
