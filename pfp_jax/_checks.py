@@ -12,6 +12,7 @@ from pfp_jax._errors import TooLargeError
 T = TypeVar("T")
 
 MOST_DIMENSIONS = 20
+MOST_STEPS = 1e15
 
 
 def _as_float(value: Any) -> float:
@@ -53,6 +54,15 @@ def dimension(dim: int) -> None:
         raise TooLargeError(
             f"`sde` is too large: it has dim={dim}, and a density can be learned in at most "
             f"{MOST_DIMENSIONS} dimensions. Use pfp.sample_paths for its moments and marginals."
+        )
+
+
+def work(name: str, amount: float, fix: str) -> None:
+    """Refuse a run that no machine would finish."""
+    if amount > MOST_STEPS:
+        raise TooLargeError(
+            f"`{name}` is too large: it asks for {amount:.2g} time steps, and the limit is "
+            f"{MOST_STEPS:.0e}. {fix}"
         )
 
 

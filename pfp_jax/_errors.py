@@ -18,6 +18,11 @@ class TooLargeError(ValueError, MemoryError):
     """A request needs more memory than this machine has, or is beyond a stated limit."""
 
 
+def quietly() -> warnings.catch_warnings:
+    """For a result that may be thrown away. It still keeps its warnings."""
+    return warnings.catch_warnings(action="ignore", category=AccuracyWarning)
+
+
 def warn(*messages: str) -> tuple[str, ...]:
     """Issue each message at the user's own line, and return them for the result to keep."""
     ours = (os.path.dirname(__file__), contextlib.__file__)

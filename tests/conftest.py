@@ -4,12 +4,14 @@ import jax
 import matplotlib
 import pytest
 
+from tests.compiling import optimise_less
+
 matplotlib.use("Agg")
 
 
 @pytest.fixture(scope="session", autouse=True)
 def _compile_less(tmp_path_factory):
-    """Compiling is most of the suite's time, so workers and subprocesses share its results."""
+    """Workers and subprocesses share what they compile."""
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared / "compiled"))
@@ -19,8 +21,7 @@ def _compile_less(tmp_path_factory):
 
 
 def pytest_configure():
-    if jax.__version_info__ < (0, 11):  # its older code generator takes 40% less time
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    optimise_less()
 
 
 @pytest.fixture

@@ -20,6 +20,9 @@ def test_a_notebook_runs(path, tmp_path, monkeypatch):
     for cell in notebook.cells:
         if "parameters" in cell.metadata.get("tags", ()):
             cell.source = "size, draws = dict(steps=100, hidden=(8,)), 10"  # far from accurate
+    monkeypatch.setenv("PYTHONPATH", str(path.parents[1]))
+    set_up = "from tests.compiling import optimise_less; optimise_less()"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(set_up))
     options = {"timeout": 600, "resources": {"metadata": {"path": tmp_path}}}
     cells = NotebookClient(notebook, **options).execute().cells
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import peak_gigabytes, run_cases, run_cpp, timed
+from harness import run_cases, run_cpp, timed
 from scipy import integrate
 
 import pfp_jax as pfp
@@ -120,28 +120,5 @@ def coverage() -> None:
         )
 
 
-def paper() -> None:
-    """the paper's four rates, at 10⁶ pairs and dt = 0.001, switching within 2σ√dt"""
-    cases = {
-        "ring": (RING, ACROSS_RING, "independent", 6),
-        "Stuart–Landau": (STUART_LANDAU, ACROSS, "independent", 6),
-        "Van der Pol": (pfp.models.van_der_pol(), ACROSS, "reflection", 6),
-        "coupled pair": (
-            pfp.models.coupled_oscillators(),
-            ([2, 1, 1, -2], [2.5, 1, 1, 2]),
-            "reflection",
-            8,
-        ),
-    }
-    for name, (sde, starts, coupling, periods) in cases.items():
-        times, seconds = timed(sample, sde, starts, 10**6, dt=0.001, coupling=coupling, switch=2)
-        fits = pfp.fit_rate(times), pfp.fit_rate(times, start=0, periods=periods)
-        print(
-            f"{name}: {describe(fits[0])}; by the paper's fit from t = 0, {describe(fits[1])}; "
-            f"{seconds:.0f} s, peak memory {peak_gigabytes():.2f} GB",
-            flush=True,
-        )
-
-
 if __name__ == "__main__":
-    run_cases(throughput, closed_form, splitting, coverage, paper)
+    run_cases(throughput, closed_form, splitting, coverage)

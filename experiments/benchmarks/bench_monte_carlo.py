@@ -2,6 +2,7 @@
 
 import math
 import os
+import platform
 from concurrent.futures import ThreadPoolExecutor
 
 import diffrax
@@ -17,6 +18,9 @@ CELLS, PER_LAYER = 100, 63
 PER_PERIOD = CELLS * PER_LAYER
 DT = 2 * math.pi / PER_PERIOD
 CORES = os.cpu_count() or 1
+STEPS = 2 * 10**9 * CORES
+CEILING = "C++, vectorised by hand"
+VECTOR_FLAGS = ["-ffast-math", *["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")]
 SDE = pfp.models.stuart_landau()
 
 
@@ -77,6 +81,13 @@ def numba_rate() -> float:
     return 3e7 / timed(numba_histogram, 3 * 10**7)[1]
 
 
+def ceiling_rate() -> float:
+    seconds, mean_square = run_cpp("ceiling.cpp", STEPS, flags=VECTOR_FLAGS)
+    if abs(mean_square - 2.5) > 0.02:
+        raise RuntimeError(f"The ceiling samples another density: E x² = {mean_square}.")
+    return STEPS / seconds
+
+
 def our_rates(increments: str) -> dict[str, float]:
     """With and without the fixed cost (pilot, burn-in, statistics) that a short run measures."""
     grid = pfp.Grid([(-3, 3)] * 2, CELLS, CELLS)
@@ -85,35 +96,51 @@ def our_rates(increments: str) -> dict[str, float]:
         "dt": 0.001,
         "scheme": "euler",
         "increments": increments,
+        "burn_in": 6 * SDE.period,
         "progress": False,
     }
     _, fixed, whole = (
-        timed(pfp.monte_carlo, SDE, grid, steps, chains=2048 * CORES, **options)[1]
-        for steps in (1, 1, 10**9)
+        timed(pfp.monte_carlo, SDE, grid, steps, chains=4096 * CORES, **options)[1]
+        for steps in (1, 1, STEPS)
     )
     return {
-        f"pfp, {increments}": 10**9 / (whole - fixed),
-        f"pfp, {increments}, whole call": 10**9 / whole,
+        f"pfp, {increments}": STEPS / (whole - fixed),
+        f"pfp, {increments}, whole call": STEPS / whole,
     }
 
 
 def throughput() -> None:
-    """steps a second without compilation; the median of three rounds, as shared machines drift"""
+    """steps a second without compilation; the median of five rounds, as shared machines drift"""
     rounds = [
         {
             **our_rates("gaussian"),
+            CEILING: ceiling_rate(),
             "diffrax under vmap": diffrax_rate(),
             **our_rates("two-point"),
             "C++ with OpenMP": 5e7 / run_cpp("monte_carlo.cpp", 5 * 10**7)[0],
             "Numba": numba_rate(),
         }
-        for _ in range(3)
+        for _ in range(5)
     ]
-    rates = {name: np.median([measured[name] for measured in rounds]) for name in rounds[0]}
-    for name, rate in rates.items():
-        ratios = rate / rates["C++ with OpenMP"], rate / rates["diffrax under vmap"]
+    for name in rounds[0]:
+        rate, plain, library, best = np.median(
+            [
+                [
+                    found[name] / unit
+                    for unit in (
+                        1e6,
+                        found["C++ with OpenMP"],
+                        found["diffrax under vmap"],
+                        found[CEILING],
+                    )
+                ]
+                for found in rounds
+            ],
+            axis=0,
+        )
         print(
-            f"{name:28} {rate / 1e6:6.1f} million  {ratios[0]:5.1f}× C++  {ratios[1]:5.1f}× diffrax"
+            f"{name:28} {rate:6.0f} million  {plain:5.1f}× C++  {library:5.1f}× diffrax  "
+            f"{best:4.0%} of the ceiling"
         )
 
 

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,11 +24,11 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
-def run_cpp(source: str, *arguments: object) -> list[float]:
+def run_cpp(source: str, *arguments: object, flags: Sequence[str] = ()) -> list[float]:
     """Compile a baseline for this CPU, run it, and return the numbers that it prints."""
     with tempfile.TemporaryDirectory() as folder:
         program = Path(folder, "baseline")
-        flags = ["-O3", "-march=native", "-fopenmp"]
+        flags = ["-O3", "-march=native", "-fopenmp", *flags]
         subprocess.run(["g++", *flags, Path(__file__).with_name(source), "-o", program], check=True)
         printed = subprocess.check_output([program, *map(str, arguments)], text=True)
     return [float(word) for word in printed.split()]

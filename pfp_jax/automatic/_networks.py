@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Iterator
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pfp_jax._arrays import Record
-from pfp_jax._errors import AccuracyWarning
+from pfp_jax._errors import quietly
 from pfp_jax.automatic._survey import LOOKS, Survey
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.neural._log_density import default_size
@@ -18,6 +17,7 @@ from pfp_jax.neural._train import train
 
 _ROUNDS = ((0.5, 1.0), (1.0, 1.0), (3.0, 1.5))
 """The steps and the widths of each network, as multiples of the defaults."""
+_HOPELESS = 0.4
 
 
 def _distance(first: NeuralDensity, second: NeuralDensity, survey: Survey) -> float:
@@ -41,17 +41,15 @@ def networks(
     steps, hidden = default_size(survey.sde.dim)
     previous = None
     for number, (length, width) in enumerate(_ROUNDS if survey.burn_in.mixed else _ROUNDS[1:2]):
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        with quietly():
             u = train(
                 survey.sde,
                 survey.box.T,
                 key=jax.random.fold_in(key, number),
                 steps=round(length * steps),
                 hidden=tuple(round(width * size) for size in hidden),
-                x0=survey.states[-1],
-                dt=survey.ensemble.clock.dt,
-                burn_in=survey.burn_in.time,
                 progress=progress,
+                **survey.sampling,
             )
         error = math.inf
         if previous is not None:
@@ -61,6 +59,6 @@ def networks(
                 share * _distance(previous, u, survey), u.diagnostics["normalisation_error"]
             )
         yield dataclasses.replace(u, diagnostics=Record(error_estimate=error, **u.diagnostics))
-        if error <= tolerance:
+        if error <= tolerance or (number and error > _HOPELESS):
             return
         previous = u

@@ -9,13 +9,13 @@ from jaxtyping import PRNGKeyArray
 
 from pfp_jax import _checks
 from pfp_jax._arrays import Record
-from pfp_jax._axes import Walls
 from pfp_jax._coefficients import has_tracers
 from pfp_jax._density import Density
 from pfp_jax._errors import ConvergenceError, warn
 from pfp_jax._gridded import GridDensity
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.automatic import _grids
+from pfp_jax.automatic._histogram import histogram
 from pfp_jax.automatic._survey import Survey, survey
 from pfp_jax.automatic._verify import verify
 from pfp_jax.sampling import _noise, _settling
@@ -23,6 +23,7 @@ from pfp_jax.sampling import _noise, _settling
 _LEAST_TOLERANCE = 1e-6
 _NETWORKS_REACH = 0.03
 """A network seldom beats a grid whose error is below this."""
+_HISTOGRAMS_REACH = 0.1
 
 
 def periodic_density(
@@ -37,7 +38,8 @@ def periodic_density(
 
     A pilot run finds the scales, a time step, the burn-in and the box. Up to three dimensions the
     direct solver then refines its grid; above that, or if no affordable grid will do, networks are
-    trained. Fresh paths check the answer. Printing the result shows what was chosen.
+    trained. A density too rough for both gets a histogram. Fresh paths check the answer. Printing
+    the result shows what was chosen.
 
     Args:
         tolerance: the relative L2 error to aim for. A result that misses it comes with a warning.
@@ -72,8 +74,8 @@ def periodic_density(
     verdict = verify(best, found, allowed, _noise.generator(seed, 1), progress)
 
     # The solver's warnings have fixed limits, which `tolerance` replaces.
-    is_grid = isinstance(best, GridDensity)
-    warnings = list(best.diagnostics["warnings"]) * (not is_grid or estimate > tolerance)
+    solved = best.settings["method"] == "direct"
+    warnings = list(best.diagnostics["warnings"]) * (not solved or estimate > tolerance)
     if verdict.excess > allowed:
         warnings.append(
             f"The density disagrees with independent paths by {verdict.difference:.2g}, where the "
@@ -81,18 +83,19 @@ def periodic_density(
             f"pfp.monte_carlo, and check that the model is smooth in x."
         )
     if tolerance < (estimate := max(estimate, verdict.excess)) < math.inf:
-        warnings.append(_missed(best, estimate, tolerance))
-    if is_grid:
+        warnings.append(_missed(best.settings["method"], estimate, tolerance))
+    if solved:
         warnings += _settling.lost_warnings(found.ensemble) + _unmixed(found)
-    walls = {i: a for i, (a, b) in enumerate(zip(found.sde.axes, sde.axes, strict=True)) if a != b}
     settings = dict(best.settings) | {
         "automatic": True,
         "seed": seed,
         "tolerance": float(tolerance),
-        "bounds": best.grid.bounds if is_grid else best.bounds,
+        "bounds": best.grid.bounds if isinstance(best, GridDensity) else best.bounds,
         "dt": found.ensemble.clock.dt,
         "burn_in": found.burn_in.time,
-        "added_walls": [(i, a.low, a.high) for i, a in walls.items() if isinstance(a, Walls)],
+        "added_walls": [
+            (i, a.low, a.high) for i, a in enumerate(found.sde.axes) if a and a != sde.axes[i]
+        ],
         "attempts": attempts,
     }
     diagnostics = dict(best.diagnostics) | {
@@ -131,13 +134,18 @@ def _best(
 
         for network in networks(found, key, tolerance, progress):
             consider(network, {name: network.settings[name] for name in ("steps", "hidden")})
+    if 1 < dim <= 3 and mixed and least > max(tolerance, _HISTOGRAMS_REACH):
+        counted = histogram(found, key, progress)
+        consider(counted, {"shape": counted.grid.shape, "steps": counted.settings["steps"]})
     return best, attempts
 
 
-def _missed(best: Density, estimate: float, tolerance: float) -> str:
-    fix = "pfp.train with more `steps` and wider `hidden` layers"
-    if isinstance(best, GridDensity):
-        fix = "pfp.solve on a larger grid than the result's"
+def _missed(method: str, estimate: float, tolerance: float) -> str:
+    fix = {
+        "direct": "pfp.solve on a larger grid than the result's",
+        "neural": "pfp.train with more `steps` and wider `hidden` layers",
+        "monte-carlo": "pfp.monte_carlo on a finer grid; expectations err far less than values",
+    }[method]
     return (
         f"The estimated error is {estimate:.2g}, above `tolerance` = {tolerance:.2g}, at the "
         f"largest size that is tried automatically. Raise `tolerance`, or call {fix}."

@@ -42,6 +42,11 @@ class Survey:
         return self.ensemble.sde
 
     @property
+    def sampling(self) -> dict[str, Any]:
+        """Options with which another sampler takes up where these chains are."""
+        return {"x0": self.states[-1], "dt": self.ensemble.clock.dt, "burn_in": self.burn_in.time}
+
+    @property
     def cloud(self) -> _scales.Cloud:
         return _scales.cloud_of(np.arange(1, LOOKS + 1)[3::4] / LOOKS, self.states[3::4])
 

@@ -17,7 +17,7 @@ def _examples(*lines: str) -> dict[str, Any]:
 
 @app.callback(
     **_examples(
-        "density double_well --method direct --bounds -3 3 --out u.nc",
+        "density double_well --out u.nc",
         "plot u.nc",
         "rate model.py --x0 -1 --y0 1",
     )
@@ -28,6 +28,7 @@ def _commands() -> None:
 
 @app.command(
     **_examples(
+        "density model.py --out u.nc",
         "density ring --set noise=0.8 --method direct --bounds -2.5 2.5 --out ring.nc",
         "density model.py --method monte-carlo --bounds -3 3 --shape 100 --layers 40 \\\n"
         "      --steps 1e10 --seed 1 --checkpoint-every 2 --out u.nc",
@@ -37,10 +38,13 @@ def _commands() -> None:
 def density(
     model: o.Model,
     method: Annotated[
-        Literal["monte-carlo", "projection", "direct", "neural"],
-        Option(help="Projection samples first."),
-    ],
-    bounds: o.Bounds,
+        Literal["auto", "monte-carlo", "projection", "direct", "neural"],
+        Option(help="Auto chooses everything, and checks its answer. Projection samples first."),
+    ] = "auto",
+    tolerance: Annotated[
+        float | None, Option(help="The relative error that auto aims for.  [default: 0.01]")
+    ] = None,
+    bounds: o.Bounds = None,
     parameters: o.Parameters = None,
     shape: o.Shape = None,
     layers: o.Layers = None,
@@ -49,7 +53,8 @@ def density(
     ] = None,
     dt: o.Dt = None,
     x0: Annotated[
-        list[str] | None, o.numbers("Where paths start; by default all over the box.")
+        list[str] | None,
+        o.numbers("Where paths start; by default all over the box, or near 0 to find one."),
     ] = None,
     burn_in: Annotated[
         float | None, Option(help="Time to discard; by default it is measured.")
@@ -64,7 +69,7 @@ def density(
     as_json: o.Json = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """The periodic density. If the job is stopped, the same command resumes it."""
+    """The periodic density. If sampling or training is stopped, the same command resumes it."""
     options = dict(locals())
     from pfp_jax.cli import _jobs
 
@@ -114,7 +119,7 @@ def rate(
 @app.command(**_examples("spectrum double_well --bounds -3 3 --shape 120 --modes 4"))
 def spectrum(
     model: o.Model,
-    bounds: o.Bounds,
+    bounds: o.Bounds = None,
     parameters: o.Parameters = None,
     shape: o.Shape = None,
     layers: o.Layers = None,

@@ -15,6 +15,7 @@ import numpy as np
 import pfp_jax as pfp
 from pfp_jax import _files, _hosts
 from pfp_jax._axes import Axis
+from pfp_jax.automatic._survey import survey
 from pfp_jax.cli import _summary
 from pfp_jax.cli._models import load_model
 from pfp_jax.cli._options import floats, per_coordinate
@@ -24,11 +25,12 @@ from pfp_jax.grid_solvers._operator import check_grid
 
 Options = dict[str, Any]
 
-_SAMPLING = ("steps", "dt", "x0", "burn_in", "checkpoint_every")
+_SAMPLING = ("bounds", "steps", "dt", "x0", "burn_in", "checkpoint_every")
 _USED = {
+    "auto": ("tolerance", "x0"),
     "monte-carlo": ("shape", "layers", *_SAMPLING),
     "projection": ("shape", "layers", "order", *_SAMPLING),
-    "direct": ("shape", "layers", "order"),
+    "direct": ("bounds", "shape", "layers", "order"),
     "neural": ("hidden", *_SAMPLING),
 }
 _WITHOUT_EFFECT = ("overwrite", "checkpoint_every", "distributed", "as_json", "quiet", "out")
@@ -36,6 +38,11 @@ _WITHOUT_EFFECT = ("overwrite", "checkpoint_every", "distributed", "as_json", "q
 
 def _checkpoint(out: Path) -> Path:
     return out.with_name(f"{out.name}.checkpoint")
+
+
+def _resumes(options: Options) -> bool:
+    """Whether the job keeps a checkpoint. One that does not must leave another job's alone."""
+    return "checkpoint_every" in _USED.get(options.get("method", ""), options)
 
 
 def _join_processes(how: str) -> None:
@@ -91,7 +98,7 @@ def run(compute: Callable[[Options], Any], options: Options) -> None:
             pfp.save(result, out, overwrite=options["overwrite"], note=command)
     if _hosts.is_writer():
         _summary.show_result(result, out, options["as_json"])
-        if out is not None and "checkpoint_every" in options and options.get("method") != "direct":
+        if out is not None and _resumes(options):
             _checkpoint(out).unlink(missing_ok=True)
 
 
@@ -107,9 +114,19 @@ def _sampling(options: Options) -> Options:
     return common | {"checkpoint": checkpoint} | _given(options, "dt", "checkpoint_every")
 
 
+def _model(options: Options) -> pfp.PeriodicSDE:
+    return load_model(options["model"], options["parameters"] or [])
+
+
 def _model_and_box(options: Options) -> tuple[pfp.PeriodicSDE, np.ndarray]:
-    sde = load_model(options["model"], options["parameters"] or [])
-    return sde, np.reshape(per_coordinate("--bounds", options["bounds"], sde.dim, 2) or [], (-1, 2))
+    sde = _model(options)
+    if bounds := per_coordinate("--bounds", options["bounds"], sde.dim, 2):
+        return sde, np.reshape(bounds, (-1, 2))
+    x0 = per_coordinate("--x0", options.get("x0"), sde.dim)
+    found = survey(sde, (0, 0), x0, not options["quiet"])  # one box, so that all seeds can merge
+    if found.burn_in.spreading:
+        raise pfp.ConvergenceError(f"{found.burn_in.spreading} If it is only slow, pass `bounds`.")
+    return found.sde, found.box.T
 
 
 def _grid(options: Options, bounds: np.ndarray) -> pfp.Grid:
@@ -119,12 +136,19 @@ def _grid(options: Options, bounds: np.ndarray) -> pfp.Grid:
 
 def density(options: Options) -> Any:
     method = options["method"]
-    for name in _given(options, *_USED["projection"], "hidden"):
+    for name in _given(options, *_USED["projection"], "hidden", "tolerance"):
         if name not in _USED[method]:
+            others = " or ".join(other for other, used in _USED.items() if name in used)
             raise ValueError(
-                f"--{name.replace('_', '-')} has no effect on --method {method}. Leave it out."
+                f"--{name.replace('_', '-')} has no effect on --method {method}. Leave it out, or "
+                f"pass --method {others}."
             )
-    (sde, bounds), progress = _model_and_box(options), not options["quiet"]
+    progress = not options["quiet"]
+    if method == "auto":
+        sde, key = _model(options), jax.random.key(options["seed"])
+        x0, tolerance = per_coordinate("--x0", options["x0"], sde.dim), _given(options, "tolerance")
+        return pfp.periodic_density(sde, key=key, x0=x0, progress=progress, **tolerance)
+    sde, bounds = _model_and_box(options)
     if method == "direct":
         return pfp.solve(sde, _grid(options, bounds), progress=progress, **_given(options, "order"))
     sampling = _sampling(options) | _given(options, "steps", "burn_in")
@@ -162,7 +186,7 @@ def _default_start(axis: Axis) -> float:
 
 
 def rate(options: Options) -> Any:
-    sde = load_model(options["model"], options["parameters"] or [])
+    sde = _model(options)
     x0, y0 = (per_coordinate(f"--{name}", options[name], sde.dim) for name in ("x0", "y0"))
     x0 = x0 or [_default_start(axis) for axis in sde.axes]
     chosen = _given(options, "pairs", "coupling", "splitting", "horizon")

@@ -20,7 +20,12 @@ Parameters = Annotated[
     list[str] | None,
     Option("--set", metavar="NAME=VALUE", help="Set a parameter; may be repeated."),
 ]
-Bounds = Annotated[list[str], numbers("LOW HIGH for each coordinate, or one pair for all.")]
+Bounds = Annotated[
+    list[str] | None,
+    numbers(
+        "LOW HIGH for each coordinate, or one pair for all; by default a pilot run finds them."
+    ),
+]
 Shape = Annotated[
     list[str] | None, numbers("Cells along each coordinate, or one number for all.  [default: 64]")
 ]
@@ -50,7 +55,7 @@ def in_options(message: str) -> str:
     """A message of the library, with this command's options in place of its arguments."""
     names = "bounds|burn_in|checkpoint_every|coupling|dt|hidden|horizon|layers|modes|order|pairs"
     return re.sub(
-        rf"`({names}|shape|steps|x0|y0)`|(splitting)=True",
+        rf"`({names}|shape|steps|tolerance|x0|y0)`|(splitting)=True",
         lambda found: "--" + (found[1] or found[2]).replace("_", "-"),
         message,
     )

@@ -2,7 +2,6 @@
 
 from pfp_jax.coupling._kernels import (
     Mixture,
-    Noise,
     Pair,
     draw_noise,
     independent,
@@ -13,7 +12,6 @@ from pfp_jax.coupling._kernels import (
 
 __all__ = [
     "Mixture",
-    "Noise",
     "Pair",
     "draw_noise",
     "independent",

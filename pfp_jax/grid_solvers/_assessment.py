@@ -21,7 +21,8 @@ def space_error(system: PeriodicSystem, u: Nodal, max_iterations: int) -> float:
     grid, silent = system.operator.grid, []
     for axis, way in walls(system.operator.edges):
         variance = beside(system.fields[grid.dim + axis], grid, axis, way)
-        if is_silent(variance).any():
+        first, second, _ = np.abs(beside(u, grid, axis, way)).reshape(3, len(u), -1).sum(axis=2)
+        if is_silent(variance).any() and np.any(first > 0.4 * second):  # u is steeper than x there
             silent.append(_wall_error(grid, u, axis, way, variance))
     defect = system.defect(u, sharp=not silent)
     goal = max(
@@ -92,8 +93,8 @@ def assess(
             f"The period is not resolved: the error in time is about {parts['time_error']:.2g}. "
             f"Raise `layers`. Forcing that jumps is followed exactly only outside jax.jit and vmap."
         )
-    if parts["solver_error"] > 0.01:
-        warnings.append(separated_wells(system))
+    if parts["solver_error"] > 0.01 or (parts["space_error"] > 0.01 and system.amplification > 1e9):
+        warnings.insert(0, separated_wells(system))
     estimate = {"error_estimate": sum(parts.values()) + mass_outside}
     return estimate | parts | {"mass_outside": mass_outside, "negative_mass": negative}, warnings
 

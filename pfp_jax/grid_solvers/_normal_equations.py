@@ -66,8 +66,12 @@ def fourier_preconditioner(
         k = (band.start + band.stop - 1) // 2
         symbol = means[k] * average - rates[k] * constraints.restriction
         normal = (gram(symbol) + abs(means[k]) ** 2 * scatter).astype(complex)
-        # With no open edge the rows sum to zero, and only the small ridge keeps this invertible.
-        factors = factorise(normal + sparse.diags_array(shift + 1e-13 * normal.diagonal().real))
+        diagonal = normal.diagonal().real
+        ridge = shift + 1e-13 * diagonal
+        if k == 0 and len(constraints.rows) == space.grid.cells:
+            # With no open edge the rows sum to zero. Tying one down keeps rounding from growing.
+            ridge[weights.argmax()] += diagonal[weights.argmax()]
+        factors = factorise(normal + sparse.diags_array(ridge))
 
         def solve_in_place(spectrum: np.ndarray) -> None:
             spectrum[band] = (factors.solve(spectrum[band].T) * sizes[k] / sizes[band]).T

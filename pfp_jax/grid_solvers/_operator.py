@@ -19,7 +19,7 @@ from pfp_jax._arrays import AnyArray, namespace
 from pfp_jax._coefficients import check_finite, check_periodic, coefficients
 from pfp_jax._grid import Edges, Grid, edges_of
 from pfp_jax._sde import PeriodicSDE
-from pfp_jax.grid_solvers._silent_walls import first_cell_factors
+from pfp_jax.grid_solvers._silent_walls import calm_cells, first_cell_factors
 from pfp_jax.grid_solvers._stencils import stencils
 
 Fields = list[Float[AnyArray, "*times _"]]
@@ -103,6 +103,7 @@ class Operator:
             norm = xp.where(
                 moving, ((speed / scale) ** 2) ** 2 + ((diffusive / scale) ** 2) ** 2, 1
             )
+            moving = moving & (calm_cells(covariance[..., i, i], self.grid, self.edges, i) == 0)
             excess = xp.where(moving, scale * xp.sqrt(xp.sqrt(norm)) - diffusive, 0)
             excess = xp.moveaxis(excess.reshape(-1, *self.grid.shape), i + 1, 0)
             at_faces = xp.maximum(excess, xp.roll(excess, -1, axis=0))[

@@ -37,6 +37,22 @@ def is_silent(variance: Float[AnyArray, "3 ..."]) -> AnyArray:
     return (variance[0] > 0) & (variance[1] > _DYING * variance[0])
 
 
+def _spread(near: AnyArray, cells: int, grid: Grid, axis: int, way: int) -> AnyArray:
+    """A field that is `near` in so many cells from a wall, and zero in the rest."""
+    chosen = (np.arange(grid.shape[axis]) < cells)[::way].reshape(-1, *[1] * grid.dim)
+    return namespace(near).moveaxis(chosen * near, 0, 1 + axis).reshape(len(near), -1)
+
+
+def calm_cells(variance: AnyArray, grid: Grid, edges: Edges, axis: int) -> AnyArray:
+    """Where no upwinding is wanted along an axis. Beside a silent wall the Péclet number is high
+    on any grid, though the density is smooth, and the upwind stencils there are of low order."""
+    return sum(
+        _spread(is_silent(beside(variance, grid, axis, way)), 3, grid, axis, way)
+        for wall_axis, way in walls(edges)
+        if wall_axis == axis
+    )
+
+
 def first_cell_factors(
     drift: Float[AnyArray, "times cells dim"],
     covariance: Float[AnyArray, "times cells dim dim"],
@@ -63,6 +79,5 @@ def first_cell_factors(
         summed = sum(w * (j + 0.5) ** (alpha - 1) for j, w in enumerate(rule))
         exact = len(rule) ** alpha / alpha - (alpha - 1) / 24 * len(rule) ** (alpha - 2)
         extra = xp.where(singular, (exact - summed) / (rule[0] * 0.5 ** (alpha - 1)), 0)
-        first = np.eye(1, grid.shape[axis])[0, ::way].reshape(-1, *[1] * grid.dim)
-        found.append((axis, 1 + xp.moveaxis(first * extra, 0, 1 + axis).reshape(len(drift), -1)))
+        found.append((axis, 1 + _spread(extra, 1, grid, axis, way)))
     return found

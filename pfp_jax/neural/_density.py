@@ -17,6 +17,7 @@ from pfp_jax._grid import Grid
 from pfp_jax._gridded import GridDensity
 from pfp_jax.neural import _views
 from pfp_jax.neural._inputs import Units
+from pfp_jax.neural._loop import compiled
 from pfp_jax.neural._networks import LogDensity
 from pfp_jax.neural._proposal import Proposal, quasi_random
 from pfp_jax.sampling import _noise
@@ -24,7 +25,6 @@ from pfp_jax.sampling import _noise
 _CHUNK = 2048
 
 
-@eqx.filter_jit
 def _outputs(model: Any, points: Float[Array, "points n"]) -> Float[Array, "points"]:
     with jax.default_matmul_precision("highest"):
         return jax.vmap(model)(points)
@@ -34,9 +34,10 @@ def evaluate(model: Any, points: Float[AnyArray, "... n"]) -> Float[AnyArray, ".
     """A network at any number of points, in chunks of one size so that it compiles once."""
     flat = points.reshape(-1, points.shape[-1]).astype(np.float32)
     if is_traced(points):
-        return _outputs(model, flat).reshape(points.shape[:-1]).astype(points.dtype)
+        return eqx.filter_jit(_outputs)(model, flat).reshape(points.shape[:-1]).astype(points.dtype)
     padded = np.pad(flat, ((0, -len(flat) % _CHUNK if len(flat) else _CHUNK), (0, 0)))
-    parts = [_outputs(model, chunk) for chunk in padded.reshape(-1, _CHUNK, flat.shape[1])]
+    chunks = padded.reshape(-1, _CHUNK, flat.shape[1])
+    parts = [compiled(_outputs)(model, chunk) for chunk in chunks]
     return np.concatenate(parts, dtype=float)[: len(flat)].reshape(points.shape[:-1])
 
 

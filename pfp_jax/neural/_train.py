@@ -10,7 +10,8 @@ from jaxtyping import PRNGKeyArray
 
 from pfp_jax import _checks
 from pfp_jax._checkpoint import Checkpoint
-from pfp_jax._errors import ConvergenceError
+from pfp_jax._devices import require_memory
+from pfp_jax._errors import ConvergenceError, TooLargeError
 from pfp_jax._grid import as_bounds
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.neural import _log_density, _paper
@@ -18,6 +19,8 @@ from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.neural._recipe import Recipe, check_hidden
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._collocation import settled_chains
+
+_MOST_STEPS = 10**7
 
 
 def train(
@@ -120,8 +123,18 @@ def _sizes(dim: int, steps: Any, batch: Any, hidden: Any, network: Any) -> dict[
     default_steps, default_hidden = _log_density.default_size(dim)
     steps = default_steps if steps is None else _checks.count("steps", steps)
     batch = 128 if batch is None else _checks.count("batch", batch)
+    hidden = default_hidden if hidden is None else check_hidden(hidden)
+    if steps > _MOST_STEPS:
+        raise TooLargeError(
+            f"`steps` is too large: it counts steps of the optimiser, not of paths, and the limit "
+            f"is {_MOST_STEPS:.0e}. The default here is {default_steps}."
+        )
+    numbers = (
+        batch * (dim + 2) * (4 * sum(hidden) + _log_density.ROUND * dim) + 8 * max(hidden) ** 2
+    )
+    require_memory(16.0 * numbers, "A step of training", "Pass a smaller `batch` or `hidden`.")
     return {
         "steps": steps + -steps % _log_density.ROUND,
         "batch": batch + -batch % math.lcm(64, 8 * jax.device_count()),
-        "hidden": default_hidden if hidden is None else check_hidden(hidden),
+        "hidden": hidden,
     }

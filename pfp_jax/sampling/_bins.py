@@ -65,18 +65,12 @@ class Cells(eqx.Module):
         return index.astype(np.int32), inside
 
 
-def chain_numbers(chains: int, groups: int) -> Int[np.ndarray, "chains"]:
-    """Labels for one shard's chains. A label modulo `groups` is the chain's group, and each
-    group's chains lie together, so that its counts stay in the cache."""
-    return np.arange(chains, dtype=np.int32).reshape(-1, groups).T.ravel()
-
-
 class Counter(Recorder):
     """The recorder behind `monte_carlo`. Its tag is (layer, how many chains count)."""
 
     cells: Cells
     chains: Int[AnyArray, "chains"]
-    """The `chain_numbers`. An input, or XLA would build it anew in each step."""
+    """One shard's labels. An input, or XLA would build them anew in each step."""
     layers: int = eqx.field(static=True)
     groups: int = eqx.field(static=True)
 

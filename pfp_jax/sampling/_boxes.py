@@ -24,12 +24,9 @@ from pfp_jax._gridded import standard_error
 from pfp_jax._identity import digest
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
-from pfp_jax.sampling._bins import GROUPS, Cells
+from pfp_jax.sampling._bins import Cells
 from pfp_jax.sampling._ensemble import Columns, Ensemble, Recorder
-from pfp_jax.sampling._prepare import chain_count, settle
-from pfp_jax.sampling._steps import choose_stepper
-from pfp_jax.sampling._streams import shard_count
-from pfp_jax.sampling._tally import tally
+from pfp_jax.sampling._tally import count, shard_groups
 
 _ARRAYS = ("times", "states", "values", "standard_error")
 
@@ -101,10 +98,10 @@ class _BoxCounter(Recorder):
         cells: Cells,
         boxes: Int[np.ndarray, "boxes 1+dim"],
         layers: int,
-        chains: int,
+        chains: Int[np.ndarray, "chains"],
         groups: int,
     ) -> None:
-        self.cells, self.chains, self.groups = cells, np.arange(chains, dtype=np.int32), groups
+        self.cells, self.chains, self.groups = cells, chains, groups
         layer, self.boxes = boxes[:, 0], boxes[:, 1:].T.astype(np.uint32)
         sizes = 2 ** np.ceil(np.log2(16 * np.bincount(layer, minlength=layers) + 1)).astype(int)
         self.first_slot = (np.cumsum(sizes) - sizes).astype(np.uint32)
@@ -217,31 +214,27 @@ def monte_carlo_at(
     _checks.instance("sde", sde, PeriodicSDE)
     edges_of(grid, sde.axes)
     boxes = boxes_around(sde, grid, times, states)
-    steps = _checks.count("steps", steps)
-    seed = _noise.seed_of(_checks.random_key(key))
-    shards = shard_count()
-    groups = -(-GROUPS // shards)
-    chains = chain_count(chains, steps, shards, groups)
     distinct, which = np.unique(boxes, axis=0, return_inverse=True)
-    counter = _BoxCounter(Cells(grid, sde.axes), distinct, grid.layers, chains // shards, groups)
-    ensemble = Ensemble(sde, choose_stepper(sde, scheme, increments), seed, counter, (0, 0))
-    saver = Checkpoint(checkpoint, checkpoint_every)
-    saver.expect(lambda: {"function": "monte_carlo_at", "steps": steps, "points": digest(boxes)})
-    settled = settle(
-        ensemble,
+    groups = shard_groups()
+    stores, samples, settings, settled = count(
+        sde,
         grid,
-        chains,
+        steps,
+        lambda labels: _BoxCounter(Cells(grid, sde.axes), distinct, grid.layers, labels, groups),
+        lambda: {"function": "monte_carlo_at", "points": digest(boxes)},
+        lambda ensemble: _stride(ensemble, grid),
+        key=key,
+        scheme=scheme,
+        increments=increments,
+        chains=chains,
+        checkpoint=Checkpoint(checkpoint, checkpoint_every),
+        progress=progress,
         x0=x0,
         dt=dt,
         burn_in=burn_in,
-        budget=steps,
-        progress=progress,
-        checkpoint=saver,
     )
-    stride = _stride(ensemble, grid)
-    counts, samples = tally(ensemble, grid.layers, groups, steps, progress, saver, stride)
-
-    counts = counts.reshape(shards, -1, groups).swapaxes(1, 2).reshape(len(samples), -1)[:, which]
+    counts = stores.reshape(len(stores), -1, groups).swapaxes(1, 2)
+    counts = counts.reshape(len(samples), -1)[:, which]
     exposure = samples[:, boxes[:, 0]] * grid.cell_volume
     values = counts.sum(axis=0) / exposure.sum(axis=0)
     error, warnings = standard_error(counts, exposure, values), settled.warnings
@@ -250,13 +243,12 @@ def monte_carlo_at(
             f"Too few samples reached the boxes: {counts.sum():,} in {len(boxes):,} of them. "
             f"Raise `steps`, or use a grid with fewer cells."
         )
-    settings = {"method": "monte-carlo", "steps": steps, "seed": seed, "stride": stride}
     return PointDensity(
         grid,
         sde.period,
         *box_centres(grid, sde.period, boxes),
         values,
         error,
-        Record(**settings, **settled.settings),
+        Record(**settings),
         Record(relative_standard_error=noise, **settled.diagnostics, warnings=warn(*warnings)),
     )

@@ -11,13 +11,9 @@ from pfp_jax._errors import TooLargeError
 from pfp_jax._grid import Grid, edges_of
 from pfp_jax._gridded import GridDensity
 from pfp_jax._sde import PeriodicSDE
-from pfp_jax.sampling import _noise
-from pfp_jax.sampling._bins import GROUPS, Cells, Counter, chain_numbers, density_from_counts
-from pfp_jax.sampling._ensemble import Ensemble
-from pfp_jax.sampling._prepare import chain_count, settle
-from pfp_jax.sampling._steps import choose_stepper
+from pfp_jax.sampling._bins import Cells, Counter, density_from_counts
 from pfp_jax.sampling._streams import shard_count
-from pfp_jax.sampling._tally import INT32, tally
+from pfp_jax.sampling._tally import INT32, count, shard_groups
 
 
 def monte_carlo(
@@ -58,38 +54,32 @@ def monte_carlo(
     """
     _checks.instance("sde", sde, PeriodicSDE)
     edges = edges_of(grid, sde.axes)
-    steps = _checks.count("steps", steps)
-    seed = _noise.seed_of(_checks.random_key(key))
-    stepper = choose_stepper(sde, scheme, increments)
-    shards = shard_count()
-    groups = -(-GROUPS // shards)
+    shards, groups = shard_count(), shard_groups()
     _check_size(grid, shards, groups)
-    chains = chain_count(chains, steps, shards, groups)
-    lanes = chain_numbers(chains // shards, groups)
-    counter = Counter(Cells(grid, sde.axes), lanes, grid.layers, groups)
-    ensemble = Ensemble(sde, stepper, seed, counter, idle_tag=(0, 0))
-    saver = Checkpoint(checkpoint, checkpoint_every)
-    saver.expect(lambda: {"function": "monte_carlo", "steps": steps})
-    settled = settle(
-        ensemble,
+    stores, samples, settings, settled = count(
+        sde,
         grid,
-        chains,
+        steps,
+        lambda labels: Counter(Cells(grid, sde.axes), labels, grid.layers, groups),
+        lambda: {"function": "monte_carlo"},
+        key=key,
+        scheme=scheme,
+        increments=increments,
+        chains=chains,
+        checkpoint=Checkpoint(checkpoint, checkpoint_every),
+        progress=progress,
         x0=x0,
         dt=dt,
         burn_in=burn_in,
-        budget=steps,
-        progress=progress,
-        checkpoint=saver,
     )
-    counts, samples = tally(ensemble, grid.layers, groups, steps, progress, saver)
-    counts = counts.reshape(shards, grid.layers, groups, -1).swapaxes(1, 2)
+    counts = stores.reshape(shards, grid.layers, groups, -1).swapaxes(1, 2)
     return density_from_counts(
         counts.reshape(*samples.shape, *grid.shape),
         samples,
         grid,
         sde.period,
         edges,
-        {"method": "monte-carlo", "steps": steps, "seed": seed, **settled.settings},
+        settings,
         settled.diagnostics,
         settled.warnings,
     )

@@ -16,7 +16,7 @@ from pfp_jax._identity import model_digest
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.sampling import _burn_in, _noise, _scales, _settling
 from pfp_jax.sampling._ensemble import Clock, Ensemble
-from pfp_jax.sampling._streams import on_cpu, shard_count
+from pfp_jax.sampling._streams import shard_count
 
 
 @dataclass(frozen=True)
@@ -50,15 +50,6 @@ class Settled:
     def warnings(self) -> list[str]:
         long_step = _settling.long_step_warnings(self.ensemble.clock.dt, self.advised_step)
         return self.burn_in.warnings + _settling.lost_warnings(self.ensemble) + long_step
-
-
-def chain_count(chains: int | None, steps: int, shards: int, groups: int) -> int:
-    """Enough chains to fill the vector units, but few enough that burn-in stays a small share."""
-    if chains is None:
-        share = 2 ** round(math.log2(max(steps / shards / 2e5, 1)))
-        chains = shards * int(np.clip(share, 512, 4096 if on_cpu() else 65536))
-    unit = shards * groups
-    return -(-_checks.count("chains", chains) // unit) * unit
 
 
 def settle(
@@ -101,6 +92,9 @@ def settle(
     cloud = _settling.pilot(ensemble, np.resize(starts, anywhere.shape))
     advised = _scales.accurate_step(sde, cloud, stepper.weak_order)
     clock = _layered_clock(sde.period, grid.layers, dt or advised, odd=dt is None)
+    periods = max((burn_in or 0) / sde.period, 1)
+    name, fix = ("burn_in", "Shorten it.") if periods > 1 else ("dt", "Lengthen it.")
+    _checks.work(name, periods * clock.steps_per_period * chains, fix)
     dtype = _scales.precision(sde, cloud, clock.dt, np.array(grid.spacing))
     ensemble.start(_off_lattice(sde, ensemble.states, clock, stepper.increments, rng), clock, dtype)
     scouts = None if x0 is None else _scouts(ensemble, anywhere)

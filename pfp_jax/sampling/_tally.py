@@ -1,25 +1,96 @@
-"""The long run of a counting sampler."""
+"""What the counting samplers share: their set-up, and the long run."""
 
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
+from pfp_jax import _checks
 from pfp_jax._checkpoint import Checkpoint
+from pfp_jax._devices import require_memory
+from pfp_jax._grid import Grid
 from pfp_jax._progress import progress_bar
-from pfp_jax.sampling._ensemble import STRETCH, Ensemble
+from pfp_jax._sde import PeriodicSDE
+from pfp_jax.sampling import _noise
+from pfp_jax.sampling._bins import GROUPS
+from pfp_jax.sampling._ensemble import STRETCH, Ensemble, Recorder
+from pfp_jax.sampling._prepare import Settled, settle
+from pfp_jax.sampling._steps import choose_stepper
+from pfp_jax.sampling._streams import on_cpu, shard_count
 
 INT32 = 2**31 - 1
 
 
-def tally(
+def shard_groups() -> int:
+    """How many independent groups of chains each shard has."""
+    return -(-GROUPS // shard_count())
+
+
+def _chain_numbers(chains: int | None, steps: int) -> Int[np.ndarray, "chains"]:
+    """Labels for one shard's chains: enough to fill the vector units, but few enough that burn-in
+    stays a small share. A label modulo the groups is the chain's group, and each group's chains
+    lie together, so that its counts stay in the cache."""
+    shards, groups = shard_count(), shard_groups()
+    if chains is None:
+        share = 2 ** round(math.log2(max(steps / shards / 2e5, 1)))
+        chains = shards * int(np.clip(share, 512, 4096 if on_cpu() else 65536))
+    per_group = -(-_checks.count("chains", chains) // (shards * groups))
+    require_memory(400.0 * per_group * shards * groups, "`chains`", "Leave it out, or pass fewer.")
+    return np.arange(per_group * groups, dtype=np.int32).reshape(-1, groups).T.ravel()
+
+
+class Counted(NamedTuple):
+    stores: Int[np.ndarray, "shards bins"]
+    samples: Int[np.ndarray, "groups layers"]
+    """How many each group took in each layer."""
+    settings: dict[str, Any]
+    settled: Settled
+
+
+def count(
+    sde: PeriodicSDE,
+    grid: Grid,
+    steps: float,
+    recorder: Callable[[Int[np.ndarray, "chains"]], Recorder],
+    identity: Callable[[], dict[str, Any]],
+    stride: Callable[[Ensemble], int] = lambda _: 1,
+    *,
+    key: Any,
+    scheme: Any,
+    increments: str,
+    chains: int | None,
+    checkpoint: Checkpoint,
+    progress: bool,
+    **start: Any,
+) -> Counted:
+    """Settle chains, and run them with the recorder for their labels.
+
+    `identity` is what a checkpoint must share with this run, and `start` goes to `settle`.
+    """
+    steps, seed = _checks.count("steps", steps), _noise.seed_of(_checks.random_key(key))
+    _checks.work("steps", steps, "Run several jobs with different seeds, and merge them.")
+    labels = _chain_numbers(chains, steps)
+    stepper = choose_stepper(sde, scheme, increments)
+    ensemble = Ensemble(sde, stepper, seed, recorder(labels), idle_tag=(0, 0))
+    checkpoint.expect(lambda: identity() | {"steps": steps})
+    shared: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
+    settled = settle(ensemble, grid, len(labels) * shard_count(), budget=steps, **start, **shared)
+    every = stride(ensemble)
+    settings = {"method": "monte-carlo", "steps": steps, "seed": seed, "stride": every}
+    counts = _tally(ensemble, grid.layers, shard_groups(), steps, stride=every, **shared)
+    return Counted(*counts, settings | settled.settings, settled)
+
+
+def _tally(
     ensemble: Ensemble,
     layers: int,
     groups: int,
     steps: int,
     progress: bool,
     checkpoint: Checkpoint,
-    stride: int = 1,
+    stride: int,
 ) -> tuple[Int[np.ndarray, "shards bins"], Int[np.ndarray, "all_groups layers"]]:
     """Count through whole periods; in the last, only as many chains as it takes to reach `steps`.
 

@@ -23,7 +23,9 @@ if count > 1:
 
 import pfp_jax as pfp  # noqa: E402
 from pfp_jax import _files  # noqa: E402
+from tests.compiling import optimise_less  # noqa: E402
 
+optimise_less()
 writes, write = [], _files.write_atomically
 _files.write_atomically = lambda path, *rest: (writes.append(path.name), write(path, *rest))
 warnings.simplefilter("ignore", pfp.AccuracyWarning)

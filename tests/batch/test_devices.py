@@ -24,9 +24,9 @@ def run_job(folder, count):
     folder.mkdir()
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    script = Path(__file__).with_name("job.py")
-    commands = [[sys.executable, script, folder, *map(str, (count, i, port))] for i in range(count)]
-    jobs = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands]
+    command = [sys.executable, "-m", "tests.batch.job", folder, str(count)]
+    options = {"cwd": Path(__file__).parents[2], "stdout": subprocess.PIPE, "text": True}
+    jobs = [subprocess.Popen([*command, str(i), str(port)], **options) for i in range(count)]
     try:
         printed = [job.communicate(timeout=400)[0] for job in jobs]
     finally:

@@ -76,8 +76,14 @@ def test_each_method_with_parameters(options, tolerance, capsys):
     assert sorted(path.name for path in Path().iterdir()) == ["model.py", "u.nc"]
 
 
+def test_a_model_alone_is_enough(capsys):
+    found = summary("density model.py --out u.nc", capsys)
+    assert pfp.load("u.nc").relative_error(truths.forced_ou_density) < 0.01
+    assert found["diagnostics"]["error_estimate"] < found["settings"]["tolerance"] == 0.01
+
+
 def test_rates_spectrum_and_merging(capsys):
-    gap = summary("spectrum double_well --bounds -2.5 2.5 --modes 2", capsys)["gap"]
+    gap = summary("spectrum double_well --modes 2", capsys)["gap"]
     assert gap == pytest.approx(0.12323, rel=1e-3)
     line = "rate double_well --y0 -1 --pairs 1e4 --seed {0} --out r{0}.nc"
     first, _ = (summary(line.format(seed), capsys) for seed in (1, 2))
@@ -116,7 +122,8 @@ MISTAKES = {
     "density ring --method projection --bounds -3 3 --steps 1e15 --order 6": "--order must be",
     "density ring --method pinn --bounds -3 3": "Invalid value for '--method'",
     "density ring --method direct --bounds 3 -3": "low < high",
-    "spectrum ring": "Missing option '--bounds'",
+    "density ring --bounds -3 3": "pass --method monte-carlo or",
+    "density ring --tolerance 5": "--tolerance is a relative error",
     "info model.py": "not a pfp-jax file",
     "plot nothing.nc": "not a file",
     "demo --cells 7": "must be even",

@@ -75,7 +75,8 @@ def test_each_copy_keeps_its_law(kernel, name):
     pair = step(KERNELS[kernel], MODELS[name])
     assert same_law(pair.x, alone(name)[0])
     assert same_law(pair.y, alone(name)[1])
-    np.testing.assert_array_equal(pair.x[pair.met], pair.y[pair.met])
+    # XLA may compute the common point once for each copy, with or without fused multiply-adds.
+    np.testing.assert_allclose(pair.x[pair.met], pair.y[pair.met], rtol=0, atol=5e-7)
     assert pair.met.any() == (kernel in ("maximal", "near mixture"))
 
 

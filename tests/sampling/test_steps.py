@@ -90,3 +90,11 @@ def test_unrolling_changes_no_number(function, key):
         rtol=1e-4,
         atol=1e-5,
     )
+
+
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_vectorised_sines_are_right_to_rounding(name):
+    x = (np.geomspace(1e-8, 1e4, 5000) * (-1) ** np.arange(5000)).astype(np.float32)
+    exact, found = getattr(np, name)(x.astype(float)), jax.jit(unrolled(getattr(jnp, name)))(x)
+    np.testing.assert_allclose(found, exact, rtol=0, atol=4e-7)
+    np.testing.assert_allclose(found[abs(x) < 1], exact[abs(x) < 1], rtol=4e-7)

@@ -1,0 +1,83 @@
+"""`periodic_density`, and every other method on the same awkward models."""
+
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from awkward import CASES, Case, moment_error
+from harness import run_cases, timed
+
+import pfp_jax as pfp
+
+OPTIONS: dict[str, Any] = {"key": jax.random.key(0), "progress": False}
+FIRST = """
+import jax, jax.numpy as jnp, pfp_jax as pfp
+sde = pfp.PeriodicSDE(lambda t, x: x - x**3 + 0.3 * jnp.cos(t / 2), 0.55, 4 * jnp.pi, 1)
+print(pfp.periodic_density(sde, key=jax.random.key(0))(1.0, [0.5]))
+"""
+
+
+def first_answer() -> None:
+    """a new Python process, from its start to a value of a 1-D density; the median of five"""
+    runs = [timed(subprocess.check_output, [sys.executable, "-c", FIRST])[1] for _ in range(5)]
+    print(f"{np.median(runs):.1f} s")
+
+
+def attempt(label: str, run: Callable[[], Any], describe: Callable[[Any], str]) -> Any:
+    """Print what a user would get: a result with its warnings, or an error."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            result, seconds = timed(run)
+    except (ValueError, pfp.ConvergenceError) as error:
+        return print(f"  {label}: refused: {str(error)[:80]}", flush=True)
+    given = "".join(f"; warns: {text[:60]}" for text in result.diagnostics["warnings"])
+    print(f"  {label}: {describe(result)}, {seconds:.0f} s{given}", flush=True)
+    return result
+
+
+def report(case: Case) -> None:
+    sde = case.sde
+
+    def errors(u: Any) -> str:
+        text = f"moments {moment_error(case, u):.2%}"
+        if case.exact is not None:
+            gridded = u if hasattr(u, "grid") else u.on_grid(pfp.Grid(case.bounds, 64, 8))
+            text += f", L2 {gridded.relative_error(case.exact):.2%}"
+        if "attempts" in u.settings:
+            text += f", estimate {u.diagnostics['error_estimate']:.2%}, {str(u).splitlines()[0]}"
+        return text
+
+    attempt("periodic_density", lambda: pfp.periodic_density(sde, **OPTIONS), errors)
+    grid = pfp.Grid(case.bounds, (128, 64, (40, 40, 80))[sde.dim - 1], 64 if sde.dim < 3 else 24)
+    v = attempt("monte_carlo", lambda: pfp.monte_carlo(sde, grid, 1e9, **OPTIONS), errors)
+    if sde.dim < 3:
+        attempt("project", lambda: pfp.project(sde, v, progress=False), errors)
+    attempt("train", lambda: pfp.train(sde, case.bounds, **OPTIONS), errors)
+    starts = np.array(case.bounds, float) @ [[0.7, 0.4], [0.3, 0.6]]
+    attempt(
+        "fit_rate",
+        lambda: pfp.fit_rate(pfp.coupling_times(sde, *starts.T, 2e4, **OPTIONS)),
+        lambda fit: f"rate {fit.rate:.4g}",
+    )
+    if sde.dim < 3:
+        coarse = pfp.Grid(case.bounds, 128 if sde.dim == 1 else 48)
+        attempt(
+            "floquet",
+            lambda: pfp.floquet(sde, coarse, 2, progress=False),
+            lambda s: f"gap {s.gap:.4g}",
+        )
+
+
+def awkward() -> None:
+    """errors in means and standard deviations, and in L2 where the density is known"""
+    for name, build in CASES.items():
+        print(f"{name}: {build.__doc__}", flush=True)
+        report(build())
+
+
+if __name__ == "__main__":
+    run_cases(first_answer, awkward)

@@ -1,0 +1,145 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import pfp_jax as pfp
+from pfp_jax.automatic import _grids, _histogram, _networks, _survey, _verify
+from pfp_jax.sampling import _burn_in
+from tests import truths
+from tests.truths import TWO_PI, forced_ou, forced_ou_density
+
+
+@pytest.fixture(autouse=True)
+def _give_up_sooner(monkeypatch):
+    monkeypatch.setattr(_survey, "_BURN_IN_STEPS", 0)
+    monkeypatch.setattr(_burn_in, "_LEAST_BUDGET", 5e7)
+    monkeypatch.setattr(_verify, "_STEPS", 5e7)
+
+
+def test_it_refines_to_a_tolerance_and_reports_what_it_chose(key, tmp_path):
+    loose, tight = (pfp.periodic_density(forced_ou(), key=key, tolerance=t) for t in (0.01, 1e-5))
+    assert tight.relative_error(forced_ou_density) < 1e-5 < loose.relative_error(forced_ou_density)
+    assert tight.settings["bounds"][0][1] > loose.settings["bounds"][0][1]
+    assert tight.settings["attempts"][-1]["error_estimate"] == tight.diagnostics["error_estimate"]
+    assert all(word in repr(loose) for word in ("by direct", "box: [", "burn-in", "error_estimate"))
+    pfp.save(loose, tmp_path / "u.nc")
+    assert repr(pfp.load(tmp_path / "u.nc")) == repr(loose)
+
+
+def test_the_paths_catch_a_wrong_density(key, monkeypatch):
+    wrong = pfp.solve(pfp.models.linear(noise=1.06), pfp.Grid([(-5, 5)], 64, 8))
+    monkeypatch.setattr(_grids, "solutions", lambda *_: [wrong])
+    with pytest.warns(pfp.AccuracyWarning) as caught:
+        u = pfp.periodic_density(forced_ou(), key=key)
+    assert "disagrees with independent paths" in str(caught[0].message)
+    assert 0.01 < u.diagnostics["error_estimate"] < wrong.relative_error(forced_ou_density)
+
+
+def test_a_grid_that_costs_too_much_is_admitted(key, monkeypatch):
+    monkeypatch.setattr(_grids, "_MEMORY", 1e7)
+    with pytest.warns(pfp.AccuracyWarning, match="above `tolerance`"):
+        u = pfp.periodic_density(forced_ou(), key=key, tolerance=1e-6)
+    assert 1e-6 < u.relative_error(forced_ou_density) < 2 * u.diagnostics["error_estimate"]
+
+
+def test_networks_take_over_from_grids_and_a_histogram_from_networks(key, monkeypatch):
+    """The limits are lowered until an easy model is too hard for the first two."""
+    monkeypatch.setattr(_grids, "_MEMORY", 1e3)
+    monkeypatch.setattr(_networks, "default_size", lambda dim: (1000, (16, 16)))
+    monkeypatch.setattr(_networks, "_ROUNDS", _networks._ROUNDS[:2])
+    sde = truths.correlated()
+    u = pfp.periodic_density(sde, key=key, tolerance=0.05)
+    error = u.on_grid(pfp.Grid(u.bounds, 32, 4)).relative_error(sde.exact_density)
+    assert 0.3 < error / u.diagnostics["error_estimate"] < 2
+
+    monkeypatch.setattr(_networks, "networks", lambda *_: [])
+    monkeypatch.setattr(_histogram, "_STEPS", 5e7)
+    monkeypatch.setattr(_histogram, "_CELLS", 900)
+    v = pfp.periodic_density(sde, key=key, tolerance=0.05)
+    assert v.settings["method"] == "monte-carlo"
+    assert 0.3 < v.relative_error(sde.exact_density) / v.diagnostics["error_estimate"] < 1.5
+
+
+def _polynomial(terms, t, x):
+    return terms[0] + terms[1] * x + terms[2] * x**3 + terms[3] * jnp.sin(x) + jnp.sin(t) / 5
+
+
+def model(*terms, noise=1.0):
+    """One function for all, so that they share compiled code."""
+    return pfp.PeriodicSDE(Partial(_polynomial, np.array(terms, float)), noise, TWO_PI, 1)
+
+
+@pytest.mark.parametrize(
+    ("sde", "cause"),
+    [
+        (model(0, 0, 0, 0), "no periodic density.*spreading or drifting along coordinate 0"),
+        (model(1, 0, 0, 0), "no periodic density.*drifting"),
+        (model(0, 0, 0, -1, noise=0.3), "wells without end.*pfp.Circle"),
+        (model(0, 0.1, 0, 0), "blew up.*explodes"),
+        (model(0, 0, 1, 0), "explode"),
+        (model(0, -1, 0, 0, noise=0.0), "no noise reaches it"),
+        (model(0, -1e9, 0, 0), "extremely stiff"),
+    ],
+    ids=["diffusing", "drifting", "washboard", "unstable", "exploding", "noiseless", "stiff"],
+)
+def test_a_model_without_a_density_is_refused_by_its_cause(sde, cause, key):
+    with pytest.raises(pfp.ConvergenceError, match=cause):
+        pfp.periodic_density(sde, key=key)
+
+
+def test_other_methods_name_a_model_that_does_not_confine(key):
+    with pytest.raises(pfp.ConvergenceError, match="no periodic density"):
+        pfp.train(model(0, 0, 0, 0), [(-3, 3)], key=key)
+    with pytest.warns(pfp.AccuracyWarning, match="no periodic density"):
+        pfp.solve(model(0, 0, 0, -1, noise=0.3), pfp.Grid([(-math.pi, math.pi)], 128, 8))
+
+
+def test_slow_paths_are_not_mistaken_for_lost_ones(key):
+    with pytest.warns(pfp.AccuracyWarning, match="not mixed"):
+        u = pfp.periodic_density(model(0, -3e-4, 0, 0), key=key)
+    assert u.expect(lambda x: x[0] ** 2, 0.0) == pytest.approx(1 / 6e-4, rel=0.005)
+
+
+def test_a_steep_well_far_from_the_start(key):
+    sde = pfp.PeriodicSDE(lambda t, x: -((x - 1e6) ** 3), 1.0, 1.0, 1)
+    exact = truths.normalised(lambda x: np.exp(-(x**4) / 2), -4, 4)
+    assert pfp.periodic_density(sde, key=key).relative_error(lambda t, x: exact(t, x - 1e6)) < 1e-3
+
+
+LINE = pfp.Grid([(-3, 3)], 10, 4)
+HUGE = pfp.PeriodicSDE(lambda t, x: -x, 1.0, 1.0, 21)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda key: pfp.periodic_density(HUGE, key=key), "at most 20 dimensions"),
+        (lambda key: pfp.train(HUGE, [(-1, 1)] * 21, key=key), "at most 20 dimensions"),
+        (lambda key: pfp.train(forced_ou(), [(-3, 3)], key=key, steps=1e9), "`steps`"),
+        (lambda key: pfp.train(forced_ou(), [(-3, 3)], key=key, batch=1e10), "`batch`"),
+        (lambda key: pfp.monte_carlo(forced_ou(), LINE, 1e20, key=key), "`steps`"),
+        (lambda key: pfp.monte_carlo(forced_ou(), LINE, key=key, chains=1e12), "`chains`"),
+        (lambda key: pfp.monte_carlo(forced_ou(), LINE, key=key, dt=1e-14), "`dt`"),
+        (lambda key: pfp.coupling_times(forced_ou(), [0], [1], 1e13, key=key), "`pairs`"),
+    ],
+)
+def test_a_request_beyond_the_limits_is_refused(call, message, key):
+    with pytest.raises(pfp.TooLargeError, match=message):
+        call(key)
+
+
+@pytest.mark.parametrize(
+    "options", [{"tolerance": 1}, {"tolerance": 1e-9}, {"x0": [0, 0]}], ids=str
+)
+def test_bad_arguments_are_named(options, key):
+    with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
+        pfp.periodic_density(forced_ou(), key=key, **options)
+
+
+def test_it_cannot_be_differentiated_and_says_what_can(key):
+    with pytest.raises(TypeError, match=r"pfp\.solve"):
+        jax.grad(lambda noise: pfp.periodic_density(model(0, -1, 0, 0, noise=noise), key=key))(1.0)
