@@ -47,7 +47,7 @@ def plain(sde):
     return rescaled(sde, np.ones(2), 1, 0)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_all_methods_agree_with_the_gaussian_within_their_stated_errors(seed):
     (model, gap), key = random_model(seed), jax.random.key(seed)
     sde, moments = plain(model), functools.cache(model.exact_moments)

@@ -173,17 +173,13 @@ def derivatives() -> None:
         return eqx.filter_value_and_grad(loss)(*given)
 
     def seconds(kernel: Any, method: Any) -> float:
-        times = [
-            timed(lambda: jax.block_until_ready(kernel(network, method, *arrays)))[1]
-            for _ in range(12)
-        ]
-        return float(np.median(times[1:]))
+        return timed(lambda: jax.block_until_ready(kernel(network, method, *arrays)))[1]
 
-    ours = seconds(_loop.compiled(gradient), _forward.forward)
-    plain = min(
-        seconds(jit(gradient), _forward.by_hessian) for jit in (_loop.compiled, eqx.filter_jit)
-    )
-    print(f"one pass {1e3 * ours:.0f} ms, jax.hessian {1e3 * plain:.0f} ms: {plain / ours:.1f}×")
+    tuned, untuned = _loop.compiled(gradient), eqx.filter_jit(gradient)
+    runs = (tuned, _forward.forward), (tuned, _forward.by_hessian), (untuned, _forward.by_hessian)
+    ours, *others = np.median([[seconds(*run) for run in runs] for _ in range(60)], axis=0)
+    plain = min(others)
+    print(f"one pass {1e3 * ours:.1f} ms, jax.hessian {1e3 * plain:.1f} ms: {plain / ours:.1f}×")
 
 
 if __name__ == "__main__":

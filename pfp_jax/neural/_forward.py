@@ -46,6 +46,19 @@ def _through_activation(function: Callable[[Array], Array], h: Jet) -> Jet:
     return Jet(value, first * h.slopes, first * h.rate - second * (h.slopes**2).sum(0) / 2)
 
 
+def _is_layer(equation: JaxprEqn, active: list[int], h: Jet) -> bool:
+    """Whether this is a batch of rows times weights, and the batch is not shared among devices."""
+    numbers = equation.params.get("dimension_numbers")
+    is_product = equation.primitive.name == "dot_general" and numbers == (((1,), (0,)), ((), ()))
+    return is_product and active == [0] and h.value.ndim == 2 and jax.device_count() == 1
+
+
+def _through_layer(function: Callable[[Array], Array], h: Jet) -> Jet:
+    """With the slopes as one tall matrix, or XLA transposes them for the weights' gradient."""
+    value, slopes = function(h.value), function(h.slopes.reshape(-1, h.slopes.shape[-1]))
+    return Jet(value, slopes.reshape(-1, *value.shape), function(h.rate))
+
+
 def _through_anything(function: Callable[..., list[Array]], jets: list[Jet]) -> list[Any]:
     values, slopes, rates = zip(*jets, strict=True)
     outputs: list[Any] = function(*values)
@@ -79,6 +92,8 @@ def _apply(equation: JaxprEqn, *inputs: Any) -> Any:
     alike = [(a.shape, a.dtype) for a in kinds] == [(j.value.shape, j.value.dtype) for j in jets]
     if len(jets) == 1 and alike and _acts_entry_by_entry(equation):
         outputs = [_through_activation(lambda value: function(value)[0], jets[0])]
+    elif _is_layer(equation, active, jets[0]):
+        outputs = [_through_layer(lambda value: function(value)[0], jets[0])]
     elif equation.primitive.name == "jit":
         inner = equation.params["jaxpr"]
         outputs = interpret(inner.jaxpr, inner.consts, inputs, _apply)

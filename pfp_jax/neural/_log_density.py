@@ -27,8 +27,6 @@ ROUND = 100
 """Steps between two looks at the held-out loss."""
 _LEARNING_RATE = 1e-2
 _WARM_UP = 100
-_MORE_POOLS = 3
-"""Further sets of samples with which to measure an error along the slow modes."""
 
 
 def default_size(dim: int) -> tuple[int, tuple[int, ...]]:
@@ -115,9 +113,8 @@ def train_log_density(
     if settled.burn_in.mixed and residual <= _audit.POOR_RESIDUAL:
         gaps = [_slow_modes.gaps(model, mass.log_series, pool)]
         if (modes := _slow_modes.suspects(gaps[0])).size:
-            for _ in range(_MORE_POOLS):
-                pool = pool_of(points_of(decorrelated(settled, frames, rng, progress)))
-                gaps.append(_slow_modes.gaps(model, mass.log_series, pool))
+            pool = pool_of(points_of(decorrelated(settled, frames, rng, progress)))
+            gaps.append(_slow_modes.gaps(model, mass.log_series, pool))
             model, correction = _slow_modes.corrected(model, modes, gaps)
             mass = _audit.integrate(model, units, proposal, steady, steps // 250, rng)
     settings = {"method": "neural", "steps": steps, "batch": batch, "seed": seed}

@@ -86,7 +86,7 @@ def decorrelated(
 ) -> Snapshots:
     """Snapshots all over the period, as far apart as the chains' memory asks and cost allows."""
     clock = settled.ensemble.clock
-    wait = min(max(settled.burn_in.time / 8, clock.period / 4), 600 * clock.dt)
+    wait = min(max(settled.burn_in.time / 3, clock.period / 4), 2400 * clock.dt)
     return snapshots(settled.ensemble, count, max(wait, 4 * clock.period / count), rng, progress)
 
 

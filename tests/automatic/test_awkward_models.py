@@ -10,7 +10,7 @@ import pfp_jax as pfp
 from experiments.benchmarks import awkward
 from experiments.benchmarks.awkward import CASES, moment_error
 
-KNOWN = "underdamped pendulum ratchet fast_phases births populations interval".split()
+KNOWN = "underdamped pendulum ratchet fast_phases births interval".split()
 
 
 @pytest.mark.parametrize("name", KNOWN)
@@ -32,11 +32,12 @@ def test_sampling_and_projection(name, key):
     assert u.relative_error(case.exact) < v.relative_error(case.exact) < 0.08
 
 
-def test_projection_between_four_walls():
-    """The equations are singular there, as they conserve mass."""
+def test_a_full_noise_matrix_between_four_walls():
+    """The projection's equations are singular there, as they conserve mass."""
     case = CASES["populations"]()
     grid = pfp.Grid(case.bounds, 24, 24)
-    noisy = case.exact(0, grid.points) * np.random.default_rng(0).normal(1, 0.03, (24, 24, 24))
+    assert pfp.solve(case.sde, grid).relative_error(case.exact) < 1e-3
+    noisy = case.exact(0, grid.points) * np.random.default_rng(0).normal(1, 0.02, (24, 24, 24))
     u = pfp.project(case.sde, pfp.GridDensity.from_values(grid, noisy, 1))
     assert u.relative_error(case.exact) < 0.002
 

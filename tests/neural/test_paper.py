@@ -39,7 +39,7 @@ def test_it_improves_on_its_reference_data(key):
     sde, grid = truths.forced_ou(), pfp.Grid([(-3, 3)], 60, 40)
     reference = pfp.monte_carlo(sde, grid, 10**6, key=key)
     recipe = pfp.Recipe(
-        hidden=(24, 24), points=2048, epochs=150, warm_up=50, rates=(2e-3, 8e-3, 1e-4)
+        hidden=(24, 24), points=2048, epochs=300, warm_up=50, rates=(2e-3, 8e-3, 1e-4)
     )
     u = pfp.train(sde, grid.bounds, key=key, method=recipe, reference=reference)
     error = u.on_grid(grid).relative_error(truths.forced_ou_density)
