@@ -25,9 +25,6 @@ def histogram(survey: Survey, key: PRNGKeyArray, progress: bool) -> GridDensity:
     with quietly():
         grid = Grid(survey.box.T, shape, _LAYERS)
         v = monte_carlo(survey.sde, grid, _STEPS, key=key, progress=progress, **survey.sampling)
-    # Linear interpolation between averages errs by up to a sixth of each second difference.
-    noise, size = v.diagnostics["relative_standard_error"], np.sum(v.values**2)
-    bends = [np.sum(np.diff(v.values, 2, axis) ** 2) / size for axis in range(v.values.ndim)]
-    blur = math.sqrt(sum(max(bend - 6 * noise**2, 0) for bend in bends)) / 6
-    error = math.hypot(noise, blur) + v.diagnostics["mass_outside"]
-    return dataclasses.replace(v, diagnostics=Record(error_estimate=error, **v.diagnostics))
+    found = v.diagnostics
+    error = math.hypot(found["relative_standard_error"], found["blur"]) + found["mass_outside"]
+    return dataclasses.replace(v, diagnostics=Record(error_estimate=error, **found))

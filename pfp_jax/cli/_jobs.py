@@ -15,6 +15,7 @@ import numpy as np
 import pfp_jax as pfp
 from pfp_jax import _files, _hosts
 from pfp_jax._axes import Axis
+from pfp_jax._errors import quietly
 from pfp_jax.automatic._survey import survey
 from pfp_jax.cli import _summary
 from pfp_jax.cli._models import load_model
@@ -160,7 +161,8 @@ def density(options: Options) -> Any:
     if method == "monte-carlo":
         return pfp.monte_carlo(sde, grid, **sampling)
     check_grid(sde, grid, options["order"] or 4, (2, 4))  # before the long part
-    sampled = pfp.monte_carlo(sde, grid, **sampling)
+    with quietly():  # the projection repeats its warnings
+        sampled = pfp.monte_carlo(sde, grid, **sampling)
     return pfp.project(sde, sampled, progress=progress, **_given(options, "order"))
 
 

@@ -56,7 +56,8 @@ def project(
 
     Returns:
         A density whose diagnostics hold `residual`, `iterations`, `relative_change`,
-        `mass_change` (the largest over the layers) and `negative_mass`.
+        `mass_change` (the largest over the layers) and `negative_mass`. It keeps
+        the warnings of `density`.
     """
     _check_data(sde, density)
     solver, most = _SOLVERS[_checks.choice("preconditioner", preconditioner, _SOLVERS)]
@@ -97,6 +98,8 @@ def project(
     report = _compare(
         values, density.values[kept], None if error is None else error[kept], grid.cell_volume
     )
+    # Data that have not mixed solve the equations too, so the projection is no better than they.
+    report["warnings"] = warn(*density.diagnostics.get("warnings", ())) + report["warnings"]
     return GridDensity(
         grid=grid,
         period=sde.period,

@@ -1,5 +1,6 @@
 """Pictures of periodic densities."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,8 +12,11 @@ from matplotlib.figure import Figure
 
 from pfp_jax import _checks
 from pfp_jax._density import Density
+from pfp_jax._grid import Grid
 from pfp_jax._gridded import GridDensity
 from pfp_jax.plot._canvas import canvas
+
+_LEAST_PIXELS = 128
 
 
 class _Sheet(NamedTuple):
@@ -37,6 +41,16 @@ def _view(
         raise ValueError(f"`axes` must name one or two coordinates to draw, but got {axes!r}.")
     t = 0.0 if t is None and still and len(chosen) == 2 else t
     return density._drawn(chosen, t), [f"$x_{{{axis}}}$" for axis in chosen]
+
+
+def _smooth(view: GridDensity, labels: list[str]) -> tuple[GridDensity, list[str]]:
+    """`periodic_density` picks grids that suit its high order, and are too coarse for the eye."""
+    chosen = view.settings.get("automatic") and view.settings["method"] == "direct"
+    if not chosen or min(view.grid.shape) >= _LEAST_PIXELS:
+        return view, labels
+    grid = Grid(view.grid.bounds, np.maximum(view.grid.shape, _LEAST_PIXELS), view.grid.layers)
+    values = [view(phase * view.period, grid.points) for phase in view._timeline.nodes]
+    return dataclasses.replace(view, grid=grid, _nodal=np.array(values), _weights=None), labels
 
 
 def _sheet(
@@ -85,7 +99,7 @@ def heat_map(
     One coordinate is drawn through the whole period, or as a curve if `t` is given.
     `style` goes to `pcolormesh`.
     """
-    view, labels = _view(density, axes, t)
+    view, labels = _smooth(*_view(density, axes, t))
     return _draw(view, labels, t, view.at, ax, "density", **style)[0]
 
 
@@ -122,7 +136,7 @@ def surface(
     """What `heat_map` shows, as a surface. An `ax` needs `projection="3d"`."""
     _checks.instance("density", density, Density)
     one = density.dim == 1 or (axes is not None and np.size(axes) == 1)
-    view, labels = _view(density, axes, None if one else t)
+    view, labels = _smooth(*_view(density, axes, None if one else t))
     sheet = _sheet(view, labels, t, view.at)
     figure, ax = canvas(ax, projection="3d")
     mesh = np.meshgrid(sheet.across, sheet.up, indexing="ij")
@@ -143,7 +157,7 @@ def animate(
     density: Density, frames: int = 40, *, axes: Sequence[int] | None = None, seconds: float = 4.0
 ) -> FuncAnimation:
     """One period on a fixed scale. Use `.save("u.gif")`, or `.to_jshtml()` in a notebook."""
-    view, labels = _view(density, axes, None, still=False)
+    view, labels = _smooth(*_view(density, axes, None, still=False))
     frames = _checks.count("frames", frames)
     whole = view._timeline.is_whole
     end = view.times[0] + view.period if whole else view.times[-1]

@@ -94,6 +94,20 @@ class Counter(Recorder):
         return store.at[slots.ravel()].add(1, mode="drop", wrap_negative_indices=False)
 
 
+def _blur(counts: Int[np.ndarray, "groups layers *shape"], samples: np.ndarray) -> float:
+    """How far the bins' width alone moves the density, relative to its L2 norm.
+
+    Linear interpolation between averages errs by up to a sixth of each second difference. Their
+    squares are taken as products of two independent halves, which noise does not inflate.
+    """
+    totals = [samples[half::2].sum(axis=0) for half in (0, 1)]
+    if not np.all(totals):
+        return math.inf
+    first, second = ((counts[half::2].sum(axis=0).T / totals[half]).T for half in (0, 1))
+    bends = sum(np.sum(np.diff(first, 2, i) * np.diff(second, 2, i)) for i in range(first.ndim))
+    return math.sqrt(max(bends, 0) / (np.sum((first + second) ** 2) / 4 or 1)) / 6
+
+
 def density_from_counts(
     counts: Int[np.ndarray, "groups layers *shape"],
     samples: Int[np.ndarray, "groups layers"],
@@ -121,6 +135,7 @@ def density_from_counts(
         settings=Record(**settings),
         diagnostics=Record(
             relative_standard_error=noise / np.linalg.norm(values) if inside else np.inf,
+            blur=_blur(counts, samples),
             mass_outside=1 - inside,
             samples=samples.sum(),
             **diagnostics,

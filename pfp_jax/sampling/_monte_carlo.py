@@ -50,7 +50,8 @@ def monte_carlo(
 
     Returns:
         A histogram with a `standard_error` for each cell. Its diagnostics hold
-        `relative_standard_error`, `mass_outside`, `blown_up` and `mixed`.
+        `relative_standard_error`, `blur` (the error from the bins' width), `mass_outside`,
+        `blown_up` and `mixed`.
     """
     _checks.instance("sde", sde, PeriodicSDE)
     edges = edges_of(grid, sde.axes)

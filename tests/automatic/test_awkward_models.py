@@ -67,6 +67,9 @@ def test_weak_noise_is_weighed_by_the_grid_and_admitted_by_the_paths(key):
     with pytest.warns(pfp.AccuracyWarning, match="not mixed"):
         v = pfp.monte_carlo(case.sde, pfp.Grid(case.bounds, 64, 4), 1e6, key=key, burn_in=100)
     assert v.relative_error(case.exact) > 0.2
+    with pytest.warns(pfp.AccuracyWarning) as caught:
+        projected = pfp.project(case.sde, v)
+    assert "not mixed" in str(caught[0].message) == projected.diagnostics["warnings"][0]
     with pytest.warns(pfp.AccuracyWarning, match="wells beyond its edges"):
         pfp.solve(case.sde, pfp.Grid([(3.4, 5)], 100, 4))
 

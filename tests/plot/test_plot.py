@@ -1,3 +1,5 @@
+import dataclasses
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -23,6 +25,12 @@ def test_heat_maps_put_the_first_coordinate_across(plane):
     np.testing.assert_allclose(drawn(plane.plot(axes=1)), plane.marginal(1).values.T)
     curve = plane.plot(1.0, axes=0).axes[0].lines[0]
     np.testing.assert_allclose(curve.get_ydata(), plane.marginal(0).at(1.0))
+
+
+def test_a_grid_that_the_user_did_not_choose_is_interpolated(plane):
+    u = dataclasses.replace(plane, settings={**plane.settings, "automatic": True})
+    exact = correlated().exact_density(1.0, pfp.Grid(u.grid.bounds, 128).points)
+    np.testing.assert_allclose(drawn(u.plot(1.0)), exact.T, atol=1e-3)
 
 
 def test_error_map_and_surface(plane):

@@ -34,6 +34,20 @@ def test_histogram_of_exact_draws():
     assert rms(z_scores(histogram.marginal(0), forced_ou_density)) < 1.25
 
 
+@pytest.mark.parametrize(("cells", "layers"), [(12, 64), (200, 6), (200, 64)])
+def test_blur_is_the_error_of_wide_bins_and_not_of_noise(cells, layers):
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0, TWO_PI, 10**6)
+    states = rng.normal(forced_ou_mean(times), 0.5**0.5)
+    v = pfp.histogram(forced_ou(), pfp.Grid([(-3, 3)], cells, layers), times, states)
+    if cells * layers > 10_000:
+        assert v.diagnostics["blur"] < v.diagnostics["relative_standard_error"] / 10
+    else:
+        x = np.linspace(-2.5, 2.5, 97)[:, None]
+        found, exact = np.stack([(v(t, x), forced_ou_density(t, x)) for t in times[:50]], axis=1)
+        assert 0.5 < rms(found - exact) / rms(exact) / v.diagnostics["blur"] < 1.5
+
+
 def test_histogram_counts_what_is_outside_or_missing():
     times = np.arange(8) * TWO_PI / 8
     states = np.broadcast_to(np.array([0.1, 0.2, 99, np.nan])[:, None, None], (4, 8, 1))
