@@ -75,7 +75,7 @@ def test_all_methods_agree_with_the_gaussian_within_their_stated_errors(seed):
         assert abs(spectrum.gap - gap) < 3 * spectrum.errors[1] + 1e-3
         network = pfp.train(sde, u.grid.bounds, key=key, steps=1000, hidden=(16, 16))
         error = network.on_grid(pfp.Grid(u.grid.bounds, 32, 4)).relative_error(exact)
-        assert error < 2 * network.diagnostics["residual"] < 0.05
+        assert error < min(network.diagnostics["moment_error"], 0.005)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -35,11 +35,13 @@ def test_the_literal_schedule_is_the_papers():
     np.testing.assert_allclose(rates, expected, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The network's moments differ")
 def test_it_improves_on_its_reference_data(key):
+    """In L2. A network for u itself has poor tails, which the check of its moments may report."""
     sde, grid = truths.forced_ou(), pfp.Grid([(-3, 3)], 60, 40)
     reference = pfp.monte_carlo(sde, grid, 10**6, key=key)
     recipe = pfp.Recipe(
-        hidden=(24, 24), points=2048, epochs=300, warm_up=50, rates=(2e-3, 8e-3, 1e-4)
+        hidden=(24, 24), points=2048, epochs=150, warm_up=50, rates=(2e-3, 8e-3, 1e-4)
     )
     u = pfp.train(sde, grid.bounds, key=key, method=recipe, reference=reference)
     error = u.on_grid(grid).relative_error(truths.forced_ou_density)
