@@ -162,6 +162,7 @@ def derivatives() -> None:
     """the squared residual and its gradient in 10-D, for the default network and batch"""
     keys = jax.random.split(jax.random.key(0), 3)
     network = _networks.RidgeNetwork(11, (128, 64, 64), 24, np.random.default_rng(0))
+    network = jax.device_put(network)
     shapes = (128, 11), (128, 11), (10, 128, 11)
     arrays = [jax.random.normal(*pair) for pair in zip(keys, shapes, strict=True)]
 
@@ -176,10 +177,11 @@ def derivatives() -> None:
         return timed(lambda: jax.block_until_ready(kernel(network, method, *arrays)))[1]
 
     tuned, untuned = _loop.compiled(gradient), eqx.filter_jit(gradient)
-    runs = (tuned, _forward.forward), (tuned, _forward.by_hessian), (untuned, _forward.by_hessian)
-    ours, *others = np.median([[seconds(*run) for run in runs] for _ in range(60)], axis=0)
-    plain = min(others)
-    print(f"one pass {1e3 * ours:.1f} ms, jax.hessian {1e3 * plain:.1f} ms: {plain / ours:.1f}×")
+    methods = _forward.forward, _forward.by_hessian
+    for name, kernel in (("jit", untuned), ("jit with pfp's compiler options", tuned)):
+        rounds = [[seconds(kernel, method) for method in methods] for _ in range(100)]
+        ours, plain = 1e3 * np.median(rounds, axis=0)
+        print(f"{name}: one pass {ours:.1f} ms, jax.hessian {plain:.1f} ms: {plain / ours:.1f}×")
 
 
 if __name__ == "__main__":
