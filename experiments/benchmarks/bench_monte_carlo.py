@@ -100,7 +100,7 @@ def our_rates(increments: str) -> dict[str, float]:
         "progress": False,
     }
     _, fixed, whole = (
-        timed(pfp.monte_carlo, SDE, grid, steps, chains=4096 * CORES, **options)[1]
+        timed(pfp.monte_carlo, SDE, grid, steps, chains=8192 * CORES, **options)[1]
         for steps in (1, 1, STEPS)
     )
     return {

@@ -35,7 +35,7 @@ def _chain_numbers(chains: int | None, steps: int) -> Int[np.ndarray, "chains"]:
     shards, groups = shard_count(), shard_groups()
     if chains is None:
         share = 2 ** round(math.log2(max(steps / shards / 2e5, 1)))
-        chains = shards * int(np.clip(share, 512, 4096 if on_cpu() else 65536))
+        chains = shards * int(np.clip(share, 512, 8192 if on_cpu() else 65536))
     per_group = -(-_checks.count("chains", chains) // (shards * groups))
     require_memory(400.0 * per_group * shards * groups, "`chains`", "Leave it out, or pass fewer.")
     return np.arange(per_group * groups, dtype=np.int32).reshape(-1, groups).T.ravel()
