@@ -69,7 +69,7 @@ def stuart_landau() -> None:
     sde, grid = pfp.models.stuart_landau(), pfp.Grid([(-3, 3)] * 2, 100)
     x = grid.points.reshape(-1, 2)
     truth = [(t, x, sde.exact_density(t, x)) for t in np.arange(16) * sde.period / 16]
-    recipe = pfp.Recipe(epochs=25, derivatives="forward")
+    recipe = pfp.Recipe(epochs=45, derivatives="forward")
     report(sde, grid.bounds, lambda u: relative_l2(u, truth), recipe)
 
 
@@ -78,7 +78,7 @@ def van_der_pol() -> None:
     sde = pfp.models.van_der_pol()
     solved = pfp.solve(sde, pfp.Grid([(-3.7, 3.7), (-6.8, 6.8)], (84, 270), 32), progress=False)
     truth = [(t, solved.grid.points.reshape(-1, 2), solved.at(t).ravel()) for t in solved.times]
-    recipe = pfp.Recipe(epochs=25, derivatives="forward")
+    recipe = pfp.Recipe(epochs=45, derivatives="forward")
     report(sde, [(-6, 6)] * 2, lambda u: relative_l2(u, truth), recipe)
 
 
@@ -88,7 +88,7 @@ def decoupled() -> None:
     factor = pfp.solve(one, pfp.Grid([(-4, 4), (-5, 5)], 96, 16), progress=False)
     truth, recipe = (
         product_truth([factor] * 2, np.eye(4)),
-        pfp.Recipe(epochs=25, derivatives="forward"),
+        pfp.Recipe(epochs=45, derivatives="forward"),
     )
     report(
         pfp.models.coupled_oscillators(0), [(-3, 3)] * 4, lambda u: mean_relative(u, truth), recipe

@@ -112,10 +112,11 @@ def train_log_density(
     mass = _audit.integrate(model, units, proposal, steady, steps // 250, rng)
     if settled.burn_in.mixed and residual <= _audit.POOR_RESIDUAL:
         gaps = [_slow_modes.gaps(model, mass.log_series, pool)]
-        if (modes := _slow_modes.suspects(gaps[0])).size:
-            pool = pool_of(points_of(decorrelated(settled, frames, rng, progress)))
-            gaps.append(_slow_modes.gaps(model, mass.log_series, pool))
-            model, correction = _slow_modes.corrected(model, modes, gaps)
+        if _slow_modes.is_clear(gaps[0]):
+            for _ in range(_slow_modes.MORE_POOLS):
+                pool = pool_of(points_of(decorrelated(settled, frames, rng, progress)))
+                gaps.append(_slow_modes.gaps(model, mass.log_series, pool))
+            model, correction = _slow_modes.corrected(model, gaps)
             mass = _audit.integrate(model, units, proposal, steady, steps // 250, rng)
     settings = {"method": "neural", "steps": steps, "batch": batch, "seed": seed}
     density = NeuralDensity(

@@ -20,7 +20,11 @@ from pfp_jax.neural._density import evaluate
 from pfp_jax.neural._networks import LogDensity, tilt_features
 from pfp_jax.neural._pool import Pool
 
-_STANDARD_ERRORS = 4.0
+MORE_POOLS = 3
+"""Of fresh paths, to measure an error once the first pool has shown it."""
+_CLEAR, _LIKELY = 4.0, 2.0
+"""In standard errors. An error spreads over modes of like speed, so one clear part of it is reason
+to correct the likely parts too."""
 _STEP_BIAS = 0.004
 """In standard deviations: less than this may come from the paths' time step."""
 _LARGEST = 0.2
@@ -50,22 +54,28 @@ def gaps(model: LogDensity, log_mass: np.ndarray, pool: Pool) -> Gaps:
     return Gaps(total / len(pool.samples), covariance / len(pool.samples))
 
 
-def suspects(found: Gaps) -> Float[np.ndarray, "moments modes"]:
-    """Combinations of the moments, of unit variance, along which the network is clearly wrong.
+def _by_mode(found: list[Gaps]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Combinations of the moments with unit variance, the gap along each, and its standard error.
 
     The directions in which chains scatter most, for their variance, are the slow modes.
     """
-    scatter = np.cov(found.by_chain, rowvar=False)
-    noise, modes = scipy.linalg.eigh(scatter, found.covariance + 1e-4 * np.eye(len(scatter)))
-    sizes = np.abs(found.by_chain.mean(axis=0) @ modes)
-    errors = np.sqrt(np.maximum(noise, 0) / len(found.by_chain))
-    clear = sizes > np.hypot(_STANDARD_ERRORS * errors, _STEP_BIAS)
-    return modes[:, clear & (sizes.max() < _LARGEST)]
+    by_chain = np.mean([each.by_chain for each in found], axis=0)
+    scatter = np.cov(by_chain, rowvar=False)
+    noise, modes = scipy.linalg.eigh(scatter, found[0].covariance + 1e-4 * np.eye(len(scatter)))
+    return modes, by_chain.mean(axis=0) @ modes, np.sqrt(np.maximum(noise, 0) / len(by_chain))
 
 
-def corrected(model: LogDensity, modes: np.ndarray, found: list[Gaps]) -> tuple[Any, float]:
+def is_clear(found: Gaps) -> bool:
+    """Whether the network is clearly wrong, by an amount that a tilt can mend."""
+    _, sizes, errors = _by_mode([found])
+    clear = np.abs(sizes) > np.hypot(_CLEAR * errors, _STEP_BIAS)
+    return bool(clear.any() and np.abs(sizes).max() < _LARGEST)
+
+
+def corrected(model: LogDensity, found: list[Gaps]) -> tuple[Any, float]:
     """The network with a tilt, and the tilt's size as a relative change of the density."""
-    sizes = np.mean([each.by_chain.mean(axis=0) for each in found], axis=0) @ modes
+    modes, sizes, errors = _by_mode(found)
+    sizes = np.where(np.abs(sizes) > _LIKELY * errors, sizes, 0)
     tilt = jax.numpy.asarray(modes @ sizes, np.float32)
     tilted = eqx.tree_at(lambda m: m.tilt, model, tilt, is_leaf=lambda leaf: leaf is None)
     return tilted, float(np.linalg.norm(sizes))
