@@ -51,7 +51,7 @@ def report(
     describe: Callable[[Any], str],
     paper: pfp.Recipe | None = None,
 ) -> None:
-    """`paper` is sized to take at least as long as the default method."""
+    """`paper` is sized to take about as long as the default method."""
     runs = [(seed, "log-density") for seed in range(3)] + [(0, paper)] * bool(paper)
     for seed, method in runs:
         jax.clear_caches()  # every time includes compilation

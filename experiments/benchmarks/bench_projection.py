@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import peak_gigabytes, run_cases, timed
+from harness import in_own_process, peak_gigabytes, run_cases, timed
 from scipy import sparse
 from scipy.sparse import linalg
 
@@ -81,12 +81,12 @@ def recipe(sampling: dict[str, Any], projecting: dict[str, Any]) -> None:
 
 def paper() -> None:
     """Euler–Maruyama with dt = 0.001, then the unweighted projection of order 2"""
-    recipe(*PAPER)
+    in_own_process(recipe, *PAPER)
 
 
 def defaults() -> None:
     """no options"""
-    recipe(*DEFAULTS)
+    in_own_process(recipe, *DEFAULTS)
 
 
 def seeds() -> None:
