@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate
+from scipy import integrate, stats
 
 import pfp_jax as pfp
 
@@ -75,3 +75,20 @@ def z_scores(histogram, exact, least=0.05):
 
 def rms(values):
     return np.sqrt(np.mean(np.square(values)))
+
+
+def pulsed_ou(start, width, period):
+    """An Ornstein–Uhlenbeck process under a square pulse, given in phases, and its density."""
+    height = 1 / -math.expm1(-width * period)
+    sde = pfp.PeriodicSDE(
+        lambda t, x: height * ((t / period - start) % 1 < width) - x, 0.7, period, 1
+    )
+
+    def exact(t, x):
+        since, peak = (t - start * period) % period, 1 / -math.expm1(-period)
+        lowest = peak * math.exp((width - 1) * period)
+        during = height + (lowest - height) * math.exp(-since)
+        mean = during if since < width * period else peak * math.exp(width * period - since)
+        return stats.norm(mean, 0.7 / 2**0.5).pdf(x[..., 0])
+
+    return sde, exact

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,16 +11,13 @@ from numpy.polynomial import legendre
 
 from pfp_jax._arrays import AnyArray, namespace
 from pfp_jax._interpolation import lagrange
+from pfp_jax._jumps import Signal, find_jumps, sample_phases, typical_sizes
 
 STAGES = 8
 """Nodes in an element. The error is of order 15 at its ends, and 9 between them."""
 
-_SAMPLES = 8192
 _INSET = 5e-7  # of a period: enough to survive rounding to float32
 _MOST_ELEMENTS_FOR_FORCING = 128
-
-Signal = Callable[[np.ndarray], Float[np.ndarray, "phases channels"]]
-"""Some of a model's coefficients, as a function of the phase."""
 
 
 @functools.cache
@@ -107,51 +103,15 @@ STEADY = Elements((0.0, 1.0), stages=1)
 """The timeline of a model that does not depend on time."""
 
 
-def sample_phases() -> Float[np.ndarray, "samples"]:
-    return (np.arange(_SAMPLES) + 0.382) / _SAMPLES
-
-
-def _normaliser(samples: np.ndarray) -> np.ndarray:
-    """Each channel's typical variation, floored so that rounding never looks like a jump."""
-    size = np.abs(samples - samples.mean(axis=0)).mean(axis=0)
-    return np.maximum(size, 0.02 * np.abs(samples).max(axis=0)) + 1e-300
-
-
-def _jumps(signal: Signal, samples: np.ndarray) -> np.ndarray:
-    """The phases at which the signal jumps, found by bisection from outlying differences."""
-    size = _normaliser(samples)
-
-    def gap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.abs((a - b) / size).max(axis=1)
-
-    steps = (np.roll(samples, -1, axis=0) - samples) / size
-    # A jump stands out from the differences on both sides of it; a slope does not.
-    excess = np.minimum(*(np.abs(steps - np.roll(steps, side, axis=0)) for side in (1, -1)))
-    low = sample_phases()[excess.max(axis=1) > 1e-4]
-    if not len(low):
-        return low
-    width, left, right = 1 / _SAMPLES, signal(low), signal(low + 1 / _SAMPLES)
-    while width > 1e-13:
-        width /= 2
-        middle = signal(low + width)
-        later = gap(middle, left) < gap(middle, right)
-        low = low + width * later
-        left, right = (
-            np.where(later[:, None], middle, left),
-            np.where(later[:, None], right, middle),
-        )
-    return low[gap(left, right) > 1e-5] % 1
-
-
 def forcing_errors(elements: Elements, samples: np.ndarray, at_nodes: np.ndarray) -> np.ndarray:
     """How much of the forcing each element's nodes miss, as a share of its whole variation."""
-    size, errors = _normaliser(samples), []
+    size, errors = typical_sizes(samples), []
     by_element = at_nodes.reshape(len(elements), elements.stages, -1)
     for (start, end), values in zip(itertools.pairwise(elements.edges), by_element, strict=True):
         inside = (sample_phases() > start) & (sample_phases() < end)
         local = (sample_phases()[inside] - start) / (end - start)
         fitted = lagrange(radau(elements.stages)[0], local) @ values
-        errors.append(np.max(np.abs(fitted - samples[inside]).sum(axis=0) / size) / _SAMPLES)
+        errors.append(np.max(np.abs(fitted - samples[inside]).sum(axis=0) / size) / len(samples))
     return np.array(errors)
 
 
@@ -167,7 +127,7 @@ def uniform_elements(layers: int) -> Elements:
 def fit_elements(signal: Signal, layers: int) -> tuple[Elements, float]:
     """Elements that resolve a model's forcing, and the share of it that they still miss."""
     samples = signal(sample_phases())
-    jumps = _jumps(signal, samples)
+    jumps = find_jumps(signal, samples)
     inner = np.unique(jumps[(jumps > _INSET / 2) & (jumps < 1 - _INSET / 2)])
     elements = Elements(
         (0.0, *inner[:_MOST_ELEMENTS_FOR_FORCING].tolist(), 1.0), jumps=len(jumps) > 0

@@ -22,6 +22,7 @@ from pfp_jax._coefficients import (
 from pfp_jax._errors import warn
 from pfp_jax._grid import Grid
 from pfp_jax._gridded import GridDensity
+from pfp_jax._jumps import sample_phases
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.grid_solvers import _elements
 from pfp_jax.grid_solvers._assessment import mass_in_other_wells
@@ -182,7 +183,7 @@ def _solve_staged(
     and twice as many as an adaptive solve would start from."""
     elements = STEADY if is_steady(sde) else _elements.uniform_elements(2 * operator.grid.layers)
     signal = functools.partial(_signal, traced_coefficients, sde, operator.grid)
-    probes = signal(_elements.sample_phases()), signal(elements.inner_nodes)
+    probes = signal(sample_phases()), signal(elements.inner_nodes)
 
     def on_host(fields: Fields, samples: np.ndarray, at_nodes: np.ndarray) -> Nodal:
         if not all(np.isfinite(field).all() for field in fields):

@@ -16,12 +16,16 @@ from pfp_jax import _fourier
 from pfp_jax._arrays import AnyArray, is_traced, namespace
 from pfp_jax._axes import Axis, Circle, Walls, ends_of
 from pfp_jax._coefficients import coefficients, is_steady, scattered_phases, some_rows
+from pfp_jax._jumps import find_jumps, sample_phases
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.sampling._collocation import Snapshots
 from pfp_jax.sampling._settling import check_spread
 
 PATH_HARMONICS = 8
 _CLOCK_HARMONICS = 4
+_FADING_RATE = 30
+_MOST_JUMPS = 16
+"""More than this in a period are taken for a rough but continuous forcing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +102,7 @@ class Inputs(eqx.Module):
 
     A feature is z itself on a line or between walls, and a cosine or sine on a circle. Where the
     noise dies out at a wall, the density follows a power law, so the log distance is one too.
+    Where the forcing jumps, the density has a kink in time, and so has one more input.
     """
 
     mean: Float[AnyArray, "features"]
@@ -109,10 +114,11 @@ class Inputs(eqx.Module):
     circles: tuple[int, ...] = eqx.field(static=True)
     silent: tuple[int, ...] = eqx.field(static=True)
     harmonics: int = eqx.field(static=True)
+    jumps: tuple[float, ...] = eqx.field(static=True, default=())
 
     @property
     def size(self) -> int:
-        return 2 * self.harmonics + 2 * len(self.mean)
+        return 2 * self.harmonics + 2 * len(self.mean) + len(self.jumps)
 
     def features(self, z: Float[AnyArray, "... dim"]) -> Float[AnyArray, "... features"]:
         xp = namespace(z)
@@ -141,12 +147,32 @@ class Inputs(eqx.Module):
         offset = features - _fourier.series(self.path, point[0])
         clock = _fourier.waves(point[0], self.harmonics)[1:]
         parts = [clock * _damping(self.harmonics), (features - self.mean) / self.spread]
-        return jnp.concatenate([*parts, offset @ self.whitening]), offset[: len(self.lines)]
+        parts.append(offset @ self.whitening)
+        if self.jumps:
+            parts.append(_transients(point[0] - np.array(self.jumps, np.float32)))
+        return jnp.concatenate(parts), offset[: len(self.lines)]
+
+
+def _transients(since: Float[Array, "jumps"]) -> Float[Array, "jumps"]:
+    """Periodic bumps that start with a kink at each jump, peak near 1, and soon fade."""
+    age = since - jnp.floor(since)
+    return _FADING_RATE * age * jnp.exp(1 - _FADING_RATE * age) * (1 - age)
 
 
 def _damping(harmonics: int) -> np.ndarray:
     """Higher harmonics enter more weakly, so that a new network varies slowly in time."""
     return np.tile(1 / np.arange(1, harmonics + 1, dtype=np.float32), 2)
+
+
+def _jumps_of(sde: PeriodicSDE, states: Float[np.ndarray, "n dim"]) -> tuple[float, ...]:
+    """The phases at which the coefficients jump, as seen at a few of the states."""
+
+    def signal(phases: np.ndarray) -> np.ndarray:
+        both = coefficients(sde, phases[:, None], some_rows(states, 4))
+        return np.hstack([values.reshape(len(phases), -1) for values in both])
+
+    found = np.unique(find_jumps(signal, signal(sample_phases())).round(7) % 1)
+    return tuple(found.tolist()) if len(found) <= _MOST_JUMPS else ()
 
 
 def inputs_of(
@@ -170,5 +196,6 @@ def inputs_of(
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(offsets / width, rowvar=False)))
     whitening = (axes / np.sqrt(np.maximum(variances, 1e-6))) @ axes.T / width[:, None]
     arrays = features.mean(axis=(0, 1)), features.std(axis=(0, 1)), path, whitening, walls
-    inputs = Inputs(*arrays, *layout, 0 if steady else _CLOCK_HARMONICS)
+    jumps = _jumps_of(sde, units.states(points[:, 0]))
+    inputs = Inputs(*arrays, *layout, 0 if steady else _CLOCK_HARMONICS, jumps)
     return jax.tree.map(lambda array: array.astype(np.float32), inputs)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pfp_jax as pfp
 from tests import truths
-from tests.truths import TWO_PI, forced_ou, forced_ou_density, slope
+from tests.truths import TWO_PI, forced_ou, forced_ou_density, pulsed_ou, slope
 
 
 def check(sde, grid, exact, limit, **options):
@@ -120,18 +120,7 @@ def test_multiplicative_noise(interpretation):
     ids=["square", "pulse", "slow"],
 )
 def test_forcing_that_jumps(start, width, period):
-    height = 1 / -math.expm1(-width * period)
-    sde = pfp.PeriodicSDE(
-        lambda t, x: height * ((t / period - start) % 1 < width) - x, 0.7, period, 1
-    )
-
-    def exact(t, x):
-        since, peak = (t - start * period) % period, 1 / -math.expm1(-period)
-        lowest = peak * math.exp((width - 1) * period)
-        during = height + (lowest - height) * math.exp(-since)
-        mean = during if since < width * period else peak * math.exp(width * period - since)
-        return stats.norm(mean, 0.7 / 2**0.5).pdf(x[..., 0])
-
+    sde, exact = pulsed_ou(start, width, period)
     density = check(sde, pfp.Grid([(-3, 4)], 70, 16), exact, 2e-5)
     for t in (start + width / 2) * period, (start + width) * period + 0.1:
         np.testing.assert_allclose(density.at(t), exact(t, density.grid.points), atol=5e-5)

@@ -132,6 +132,17 @@ def test_a_circle_a_wall_and_noise_that_dies_at_a_wall(key):
     assert u.expect(lambda x: jnp.cos(x[0] - 3), 0.0) == pytest.approx(expected, abs=0.01)
 
 
+def test_a_forcing_that_jumps(key, tmp_path):
+    """The mean path has a corner at each end of the pulse, which harmonics alone round off."""
+    sde, exact = truths.pulsed_ou(0.3, 0.1, 3.0)
+    u = pfp.train(sde, [(-3, 4)], key=key, **SMALL)
+    x, corners = np.linspace(-3, 4)[:, None], (0.9, 1.2)
+    assert relative_l2(u, exact, x, corners) < 0.02
+    assert relative_l2(u, lambda t, x: exact(t - 0.02, x), x, corners) > 0.03
+    pfp.save(u, tmp_path / "u.nc")
+    np.testing.assert_array_equal(pfp.load(tmp_path / "u.nc")(1.0, x), u(1.0, x))
+
+
 def test_your_own_network_and_optimiser_and_a_loss_that_turns_nan(key):
     def network(inputs, key):
         return eqx.nn.MLP(inputs, "scalar", 16, 2, jax.nn.silu, key=key)
