@@ -20,7 +20,7 @@ from pfp_jax.neural._proposal import Gaussians, Proposal
 
 _AXES: dict[str, Any] = {"circle": Circle, "walls": Walls}
 _INPUT_ARRAYS = ("mean", "spread", "path", "whitening", "walls")
-_INPUT_LAYOUT = ("lines", "circles", "silent", "harmonics", "jumps")
+_INPUT_LAYOUT = ("lines", "circles", "silent", "harmonics", "jumps", "tones")
 _PLAIN_ARRAYS = ("shift", "stretch", "height")
 _MIXTURE_ARRAYS = ("weights", "means", "roots")
 

@@ -16,16 +16,12 @@ from pfp_jax import _fourier
 from pfp_jax._arrays import AnyArray, is_traced, namespace
 from pfp_jax._axes import Axis, Circle, Walls, ends_of
 from pfp_jax._coefficients import coefficients, is_steady, scattered_phases, some_rows
-from pfp_jax._jumps import find_jumps, sample_phases
 from pfp_jax._sde import PeriodicSDE
+from pfp_jax.neural import _clock
 from pfp_jax.sampling._collocation import Snapshots
 from pfp_jax.sampling._settling import check_spread
 
-PATH_HARMONICS = 8
-_CLOCK_HARMONICS = 4
-_FADING_RATE = 30
-_MOST_JUMPS = 16
-"""More than this in a period are taken for a rough but continuous forcing."""
+_PATH_HARMONICS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +94,10 @@ def units_of(sde: PeriodicSDE, seen: Snapshots, silent: list[tuple[int, int]]) -
 
 
 class Inputs(eqx.Module):
-    """Harmonics of the phase, and features of z: standardised, and whitened about their mean path.
+    """Functions of the phase, and features of z: standardised, and whitened about their mean path.
 
     A feature is z itself on a line or between walls, and a cosine or sine on a circle. Where the
     noise dies out at a wall, the density follows a power law, so the log distance is one too.
-    Where the forcing jumps, the density has a kink in time, and so has one more input.
     """
 
     mean: Float[AnyArray, "features"]
@@ -115,10 +110,11 @@ class Inputs(eqx.Module):
     silent: tuple[int, ...] = eqx.field(static=True)
     harmonics: int = eqx.field(static=True)
     jumps: tuple[float, ...] = eqx.field(static=True, default=())
+    tones: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def size(self) -> int:
-        return 2 * self.harmonics + 2 * len(self.mean) + len(self.jumps)
+        return 2 * (self.harmonics + len(self.tones) + len(self.mean)) + len(self.jumps)
 
     def features(self, z: Float[AnyArray, "... dim"]) -> Float[AnyArray, "... features"]:
         xp = namespace(z)
@@ -145,34 +141,9 @@ class Inputs(eqx.Module):
         """The network's input, and how far each unbounded coordinate is from its mean path."""
         features = self.features(point[1:])
         offset = features - _fourier.series(self.path, point[0])
-        clock = _fourier.waves(point[0], self.harmonics)[1:]
-        parts = [clock * _damping(self.harmonics), (features - self.mean) / self.spread]
-        parts.append(offset @ self.whitening)
-        if self.jumps:
-            parts.append(_transients(point[0] - np.array(self.jumps, np.float32)))
+        clock = _clock.hands(point[0], self.harmonics, self.tones, self.jumps)
+        parts = [*clock, (features - self.mean) / self.spread, offset @ self.whitening]
         return jnp.concatenate(parts), offset[: len(self.lines)]
-
-
-def _transients(since: Float[Array, "jumps"]) -> Float[Array, "jumps"]:
-    """Periodic bumps that start with a kink at each jump, peak near 1, and soon fade."""
-    age = since - jnp.floor(since)
-    return _FADING_RATE * age * jnp.exp(1 - _FADING_RATE * age) * (1 - age)
-
-
-def _damping(harmonics: int) -> np.ndarray:
-    """Higher harmonics enter more weakly, so that a new network varies slowly in time."""
-    return np.tile(1 / np.arange(1, harmonics + 1, dtype=np.float32), 2)
-
-
-def _jumps_of(sde: PeriodicSDE, states: Float[np.ndarray, "n dim"]) -> tuple[float, ...]:
-    """The phases at which the coefficients jump, as seen at a few of the states."""
-
-    def signal(phases: np.ndarray) -> np.ndarray:
-        both = coefficients(sde, phases[:, None], some_rows(states, 4))
-        return np.hstack([values.reshape(len(phases), -1) for values in both])
-
-    found = np.unique(find_jumps(signal, signal(sample_phases())).round(7) % 1)
-    return tuple(found.tolist()) if len(found) <= _MOST_JUMPS else ()
 
 
 def inputs_of(
@@ -190,12 +161,13 @@ def inputs_of(
     features = Inputs(none, none, none, none, walls, *layout, 0).features(points[..., 1:])
     phases, steady = points[:, 0, 0], is_steady(sde)
     least = 0.05 * features.std(axis=1).mean(axis=0)
-    path = _fourier.fit(phases, features.mean(axis=1), 0 if steady else PATH_HARMONICS, least)
+    jumps, tones = _clock.jumps_and_tones(sde, units.states(points[:, 0]))
+    harmonics = max([_PATH_HARMONICS, *(tone for tone in tones if 4 * tone <= len(phases))])
+    path = _fourier.fit(phases, features.mean(axis=1), 0 if steady else harmonics, least)
     offsets = (features - _fourier.series(path, phases)[:, None]).reshape(-1, path.shape[1])
     width = offsets.std(axis=0)
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(offsets / width, rowvar=False)))
     whitening = (axes / np.sqrt(np.maximum(variances, 1e-6))) @ axes.T / width[:, None]
     arrays = features.mean(axis=(0, 1)), features.std(axis=(0, 1)), path, whitening, walls
-    jumps = _jumps_of(sde, units.states(points[:, 0]))
-    inputs = Inputs(*arrays, *layout, 0 if steady else _CLOCK_HARMONICS, jumps)
+    inputs = Inputs(*arrays, *layout, 0 if steady else _clock.HARMONICS, jumps, tones)
     return jax.tree.map(lambda array: array.astype(np.float32), inputs)

@@ -86,7 +86,7 @@ def train_log_density(
     else:
         built = _networks.own_network(network, inputs.size, key)
     model = _networks.LogDensity(built, np.full(len(inputs.lines), -1, np.float32), inputs)
-    proposal = fit_proposal(units, samples, steady, rng)
+    proposal = fit_proposal(units, samples, len(inputs.path) // 2, rng)
     pool, held_out = pool_of(samples), pool_of(points_of(fresh)[:, :64]).batches(16, 256, rng)
     rate, chosen = typical_rate(held_out.equation), optimiser or _default_optimiser()
     weights = _objective.trained_part(model)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from pfp_jax import _fourier
 from pfp_jax._axes import Circle
-from pfp_jax.neural._inputs import PATH_HARMONICS, Units
+from pfp_jax.neural._inputs import Units
 
 _WIDE_SHARE = 0.1
 
@@ -129,14 +129,15 @@ class Proposal:
 def fit_proposal(
     units: Units,
     points: Float[np.ndarray, "times chains n"],
-    steady: bool,
+    harmonics: int,
     rng: np.random.Generator,
 ) -> Proposal:
+    """`harmonics` is the length of the mean path's series, and 0 for a steady model."""
     phases, z = points[:, 0, 0].astype(float), points[..., 1:]
     least = 0.05 * z[:, :64].std(axis=1).mean(axis=0)
-    path = _fourier.fit(phases, z.mean(axis=1, dtype=float), 0 if steady else PATH_HARMONICS, least)
+    path = _fourier.fit(phases, z.mean(axis=1, dtype=float), harmonics, least)
     path *= [not isinstance(axis, Circle) for axis in units.axes]
-    parts, components = 1 if steady else 16, min(16 * z.shape[2] - 8, 48)
+    parts, components = 16 if harmonics else 1, min(16 * z.shape[2] - 8, 48)
     mixtures = []
     for part in range(parts):
         # Parts overlap a little, so that each mixture covers both ends of its own.

@@ -132,13 +132,23 @@ def test_a_circle_a_wall_and_noise_that_dies_at_a_wall(key):
     assert u.expect(lambda x: jnp.cos(x[0] - 3), 0.0) == pytest.approx(expected, abs=0.01)
 
 
-def test_a_forcing_that_jumps(key, tmp_path):
-    """The mean path has a corner at each end of the pulse, which harmonics alone round off."""
-    sde, exact = truths.pulsed_ou(0.3, 0.1, 3.0)
+def test_a_forcing_with_jumps_and_a_fast_tone(key, tmp_path):
+    """A few harmonics alone would round off the pulse's corners, and miss the tone."""
+    pulsed, plain = truths.pulsed_ou(0.3, 0.1, truths.TWO_PI)
+    sde = pfp.PeriodicSDE(
+        lambda t, x: pulsed.drift(t, x) + 6 * jnp.cos(15 * t) + 0.4 * jnp.sin(15 * t),
+        0.7,
+        pulsed.period,
+        1,
+    )
+
+    def exact(t, x):
+        return plain(t, x - 0.4 * math.sin(15 * t))
+
     u = pfp.train(sde, [(-3, 4)], key=key, **SMALL)
-    x, corners = np.linspace(-3, 4)[:, None], (0.9, 1.2)
-    assert relative_l2(u, exact, x, corners) < 0.02
-    assert relative_l2(u, lambda t, x: exact(t - 0.02, x), x, corners) > 0.03
+    x, times = np.linspace(-3, 4)[:, None], np.array([0.3, 0.4, 0.75]) * sde.period
+    assert relative_l2(u, exact, x, times) < 0.02
+    assert relative_l2(u, plain, x, times) > 0.2
     pfp.save(u, tmp_path / "u.nc")
     np.testing.assert_array_equal(pfp.load(tmp_path / "u.nc")(1.0, x), u(1.0, x))
 
