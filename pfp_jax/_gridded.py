@@ -98,7 +98,8 @@ class GridFunction:
             position = (xp.clip(coordinate, low, high) - low) / self.grid.spacing[axis] - 0.5
             if self._points <= 2 and not wrap:  # extrapolation could turn a histogram negative
                 position = xp.clip(position, 0, size - 1)
-            stencils.append(stencil(xp.asarray(position), size, self._points, wrap))
+            open_ends = [edge == "open" for edge in self._edges[axis]]
+            stencils.append(stencil(xp.asarray(position), size, self._points, wrap, open_ends))
         total = 0.0
         for corner in itertools.product(*(range(index.shape[-1]) for index, _ in stencils[:-1])):
             chosen = [

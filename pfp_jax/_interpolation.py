@@ -1,31 +1,51 @@
 """Local polynomial interpolation, in space and in time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pfp_jax._arrays import AnyArray, is_traced, namespace
 
+_POINTS_AT_OPEN_END = 4
 
-def lagrange(nodes: Float[np.ndarray, "n"], position: AnyArray) -> Float[AnyArray, "... n"]:
-    """The weights that interpolate values at `nodes` to each position."""
+
+def lagrange(
+    nodes: Float[np.ndarray, "n"], position: AnyArray, used: Bool[AnyArray, "... n"] | None = None
+) -> Float[AnyArray, "... n"]:
+    """The weights that interpolate values at `nodes`, or the `used` ones, to each position."""
     xp = namespace(position)
     same = np.eye(len(nodes), dtype=bool)
     factors = (xp.asarray(position)[..., None, None] - nodes) / (nodes[:, None] - nodes + same)
-    return xp.where(same, 1.0, factors).prod(axis=-1)
+    if used is None:
+        return xp.where(same, 1.0, factors).prod(axis=-1)
+    return xp.where(same | ~used[..., None, :], 1.0, factors).prod(axis=-1) * used
 
 
-def stencil(position: AnyArray, size: int, points: int, wrap: bool) -> tuple[AnyArray, AnyArray]:
-    """Indices and weights of the `points` values nearest each position, of `size` in all."""
+def stencil(
+    position: AnyArray, size: int, points: int, wrap: bool, open_ends: Sequence[bool] = ()
+) -> tuple[AnyArray, AnyArray]:
+    """Indices and weights of the `points` values nearest each position, of `size` in all.
+
+    Near an open end the stencil shrinks to stay centred: a long one-sided polynomial through a
+    steep tail swings far below zero.
+    """
     xp = namespace(position)
     points = points if wrap else min(points, size)
     first = xp.floor(position + 1 - points / 2).astype(int)
     if not wrap:
         first = xp.clip(first, 0, size - points)
-    offsets = np.arange(points)
-    return (first[..., None] + offsets) % size, lagrange(offsets.astype(float), position - first)
+    offsets, used = np.arange(points), None
+    indices = first[..., None] + offsets
+    if any(open_ends):
+        before = xp.floor(position)[..., None] + 1
+        low, high = (xp.maximum(2 * n, _POINTS_AT_OPEN_END) for n in (before, size - before))
+        used = ((indices < low) | (not open_ends[0])) & (
+            (indices >= size - high) | (not open_ends[1])
+        )
+    return indices % size, lagrange(offsets.astype(float), position - first, used)
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,14 @@ def test_bad_grids(arguments, name):
         pfp.Grid(*arguments)
 
 
+def test_a_steep_tail_stays_near_zero_up_to_the_edge():
+    sde = pfp.PeriodicSDE(lambda t, x: x - x**3, 0.6, 1.0, 1)
+    u = pfp.solve(sde, pfp.Grid([(-2.2, 2.2)], 32, 1))
+    x = np.outer([-1, 1], np.linspace(2.0, 2.2)).reshape(-1, 1)  # the truth is below 1e-5
+    assert np.abs(u(0.0, x)).max() < 2e-3 * u.values.max()
+    np.testing.assert_allclose(jax.jit(u)(0.0, x), u(0.0, x), atol=1e-6)
+
+
 def test_evaluation_anywhere(density):
     x = np.random.default_rng(0).normal(size=(5, 7, 2))
     exact = correlated().exact_density(0.37, x)
