@@ -31,6 +31,9 @@ def space_error(system: PeriodicSystem, u: Nodal, max_iterations: int) -> float:
     reach = min(system.rounding(u) / np.linalg.norm(u) * system.amplification, 0.3)
     goal = max(goal, float(reach * np.linalg.norm(defect)))
     correction, _ = system.solve(defect, goal, min(max_iterations, KRYLOV_VECTORS))
+    # At a wall the two orders conserve mass under different quadratures. What seems to leak
+    # between them only rescales the density.
+    correction -= (system.elements.quadrature @ correction @ system.operator.weights) * u
     norm = 1 if silent else 2  # a density that is infinite at a wall may have no L2 norm
     change = np.linalg.norm(correction.ravel(), norm) / np.linalg.norm(u.ravel(), norm)
     return float(2 * change + sum(silent))

@@ -47,7 +47,8 @@ class Constraints:
         )
 
         self.space = Operator(grid, edges, order, upwind=False)
-        self.fields = self.space.fields(*on_grid(sde, grid, self.timeline.nodes))
+        # Order 2 is the paper's matrix, which knows the drift at the cell centres alone.
+        self.fields = self.space.fields(*on_grid(sde, grid, self.timeline.nodes, order > 2))
         reach = order // 2
         inner = [
             np.r_[[low != "open"] * reach, np.ones(size - order, bool), [high != "open"] * reach]

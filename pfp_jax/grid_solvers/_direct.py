@@ -14,6 +14,7 @@ from pfp_jax._progress import progress_bar
 from pfp_jax.grid_solvers import _assessment
 from pfp_jax.grid_solvers._elements import Elements
 from pfp_jax.grid_solvers._operator import Fields, Operator
+from pfp_jax.grid_solvers._rough import kink_error
 from pfp_jax.grid_solvers._space_time import (
     KRYLOV_VECTORS,
     RECYCLED_VECTORS,
@@ -102,16 +103,17 @@ def find_density(
     forcing_error: float,
     hidden: Callable[[Nodal], float] = lambda _: 0.0,
     start: Nodal | None = None,
-    refine: bool = True,
+    adaptive: bool = True,
 ) -> Solution:
     """Solve, then split the elements whose error in time is not small beside the error in space.
 
-    `hidden` gives the share of the mass that lies in wells outside the box.
+    `hidden` gives the share of the mass that lies in wells outside the box. Unless `adaptive`,
+    the fields are fixed: neither time is refined, nor were jumps in x placed.
     """
     system = PeriodicSystem(operator, elements, fields_on(elements))
     u = np.array(system.source) if start is None else start
     iterations, passing, (finest, coarsest) = 0, 0.0, effort.time_errors
-    for last in [False] * _MOST_REFINEMENTS * refine + [True]:
+    for last in [False] * _MOST_REFINEMENTS * adaptive + [True]:
         # While time is far from resolved, a rough solution shows well enough where to refine.
         for tolerance in sorted({effort.tolerance, max(passing, effort.tolerance)}, reverse=True):
             u, residual, more = converge(
@@ -122,6 +124,7 @@ def find_density(
                 break
         else:
             space_error = _assessment.space_error(system, u, effort.max_iterations)
+            space_error += kink_error(system.fields, operator.grid, operator.edges, u, adaptive)
             target = float(np.clip(space_error, finest, coarsest))
             # Small errors in time add up to ripples, where a narrow density travels far.
             if errors.max() > space_error and _assessment.negative_mass(operator, u) > target:

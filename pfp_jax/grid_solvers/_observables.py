@@ -14,6 +14,7 @@ from pfp_jax._density import as_observable, as_time
 from pfp_jax._gridded import GridDensity, check_density
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.grid_solvers._elements import Elements
+from pfp_jax.grid_solvers._rough import place_jumps
 from pfp_jax.grid_solvers._stencils import stencils
 
 
@@ -23,7 +24,8 @@ def _current(
     grid = density.grid
     evaluate = traced_coefficients if is_traced(phases) or has_tracers(sde) else coefficients
     drift, covariance = evaluate(sde, phases.reshape(-1, *[1] * grid.dim), grid.points)
-    xp, current = namespace(drift, layers), drift * layers[..., None]
+    placed = place_jumps(sde, grid, phases, drift.reshape(len(drift), -1, grid.dim))
+    xp, current = namespace(drift, layers), placed.reshape(drift.shape) * layers[..., None]
     for axis, (size, h, edges) in enumerate(
         zip(grid.shape, grid.spacing, density._edges, strict=True)
     ):

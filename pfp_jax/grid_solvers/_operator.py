@@ -19,6 +19,7 @@ from pfp_jax._arrays import AnyArray, namespace
 from pfp_jax._coefficients import check_finite, check_periodic, coefficients
 from pfp_jax._grid import Edges, Grid, edges_of
 from pfp_jax._sde import PeriodicSDE
+from pfp_jax.grid_solvers._rough import place_jumps
 from pfp_jax.grid_solvers._silent_walls import calm_cells, first_cell_factors
 from pfp_jax.grid_solvers._stencils import stencils
 
@@ -166,7 +167,9 @@ def check_grid(sde: PeriodicSDE, grid: Grid, order: int, orders: Sequence[int]) 
     return edges
 
 
-def on_grid(sde: PeriodicSDE, grid: Grid, phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def on_grid(
+    sde: PeriodicSDE, grid: Grid, phases: np.ndarray, placed: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """The drift and Σ at every cell and phase, with the period as the unit of time."""
     points = grid.points.reshape(-1, grid.dim)
     drift, covariance = coefficients(sde, phases[:, None], points)
@@ -176,6 +179,8 @@ def on_grid(sde: PeriodicSDE, grid: Grid, phases: np.ndarray) -> tuple[np.ndarra
     )
     check_finite(drift, covariance, phases[:, None] * sde.period, points, "on the grid", fix)
     check_periodic(sde, points)
+    if placed:
+        place_jumps(sde, grid, phases, drift)
     drift *= sde.period
     covariance *= sde.period
     return drift, covariance

@@ -30,6 +30,7 @@ from pfp_jax.grid_solvers._direct import Effort, Solution, check_memory, find_de
 from pfp_jax.grid_solvers._elements import STEADY, Elements
 from pfp_jax.grid_solvers._implicit import differentiable
 from pfp_jax.grid_solvers._operator import Fields, Operator, check_grid, on_grid
+from pfp_jax.grid_solvers._rough import place_jumps
 from pfp_jax.grid_solvers._space_time import Nodal, PeriodicSystem
 
 ORDERS = (2, 4, 6, 8, 10)
@@ -171,9 +172,10 @@ def _signal(
 
 
 def _traced_fields(sde: PeriodicSDE, operator: Operator, elements: Elements) -> Fields:
-    points = operator.grid.points.reshape(-1, sde.dim)
-    drift, covariance = traced_coefficients(sde, elements.inner_nodes[:, None], points)
-    return jax.jit(operator.fields)(drift * sde.period, covariance * sde.period)
+    points, phases = operator.grid.points.reshape(-1, sde.dim), elements.inner_nodes
+    drift, covariance = traced_coefficients(sde, phases[:, None], points)
+    placed = place_jumps(sde, operator.grid, phases, drift)
+    return jax.jit(operator.fields)(placed * sde.period, covariance * sde.period)
 
 
 def _solve_staged(
@@ -191,7 +193,9 @@ def _solve_staged(
                 "`drift` or `diffusion` is not finite on the grid. Solve outside jit to see where."
             )
         missed = float(_elements.forcing_errors(elements, samples, at_nodes).sum())
-        solution = find_density(operator, elements, lambda _: fields, effort, missed, refine=False)
+        solution = find_density(
+            operator, elements, lambda _: fields, effort, missed, adaptive=False
+        )
         warn(*solution.warnings)
         return solution.masses
 

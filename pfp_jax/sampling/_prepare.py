@@ -18,6 +18,11 @@ from pfp_jax.sampling import _burn_in, _noise, _scales, _settling
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 from pfp_jax.sampling._streams import shard_count
 
+_NOISE_JUMPS = (
+    "`diffusion` jumps in x. Paths converge very slowly there, so the density may be off by "
+    "several percent near the jump. Smooth the jump, or use pfp.solve."
+)
+
 
 @dataclass(frozen=True)
 class Settled:
@@ -27,6 +32,8 @@ class Settled:
     burn_in: _burn_in.BurnIn
     advised_step: float
     model: str
+    jumping: set[str]
+    """The coefficients that jump in x."""
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -49,7 +56,8 @@ class Settled:
     @property
     def warnings(self) -> list[str]:
         long_step = _settling.long_step_warnings(self.ensemble.clock.dt, self.advised_step)
-        return self.burn_in.warnings + _settling.lost_warnings(self.ensemble) + long_step
+        rough = [_NOISE_JUMPS] * ("diffusion" in self.jumping)
+        return self.burn_in.warnings + _settling.lost_warnings(self.ensemble) + long_step + rough
 
 
 def settle(
@@ -103,6 +111,7 @@ def settle(
         _burn_in.burn_in(ensemble, burn_in, budget, progress, scouts, checkpoint),
         advised,
         model,
+        _scales.jumping(sde, cloud),
     )
 
 

@@ -13,6 +13,8 @@ from pfp_jax._sde import PeriodicSDE
 # Fractions of the fastest typical time scale that keep the bias of a density near 0.3%.
 _STEP_FRACTION = {1: 0.01, 2: 0.15}
 _LEAST_STEPS_PER_PERIOD = {1: 1000, 2: 200}
+_REACH = 0.02
+"""How far a secant reaches to each side, as a share of the spread."""
 
 
 class Cloud(NamedTuple):
@@ -35,28 +37,49 @@ def cloud_of(phases: np.ndarray, snapshots: Float[np.ndarray, "times chains dim"
     )
 
 
-def secants(sde: PeriodicSDE, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
+def secants(sde: PeriodicSDE, cloud: Cloud, reach: float = _REACH) -> tuple[np.ndarray, np.ndarray]:
     """The slopes of the drift and of the noise level, with the direction first.
 
     Secants stand in for derivatives, so that a jump in the drift counts as steep.
     """
-    moves = 0.02 * np.diag(cloud.spread)
+    moves, width = reach * np.diag(cloud.spread), 2 * reach * cloud.spread
     ends = cloud.states[:, None] + np.stack([moves, -moves])[:, None]
     for index, axis in enumerate(sde.axes):
         if isinstance(axis, Walls):
             ends[..., index] = np.clip(ends[..., index], axis.low, axis.high)
     drift, covariance = coefficients(sde, cloud.phases[:, None], ends)
     with np.errstate(all="ignore"):
-        jacobian = np.nan_to_num((drift[0] - drift[1]) / (0.04 * cloud.spread), posinf=0, neginf=0)
+        jacobian = np.nan_to_num((drift[0] - drift[1]) / width, posinf=0, neginf=0)
         level = np.sqrt(np.einsum("...ii->...i", covariance))
-        slopes = np.nan_to_num((level[0] - level[1]) / (0.04 * cloud.spread), posinf=0, neginf=0)
+        slopes = np.nan_to_num((level[0] - level[1]) / width, posinf=0, neginf=0)
     return jacobian, slopes
 
 
-def _linearise(sde: PeriodicSDE, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
+def _linearise(
+    sde: PeriodicSDE, cloud: Cloud, reach: float = _REACH
+) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues of the drift's Jacobian, and how fast the noise level changes along a path."""
-    jacobian, slopes = secants(sde, cloud)
+    jacobian, slopes = secants(sde, cloud, reach)
     return np.linalg.eigvals(jacobian), (slopes**2).sum(axis=1).max(axis=1)
+
+
+def _jump_rates(sde: PeriodicSDE, cloud: Cloud) -> tuple[float, float]:
+    """The largest rates of the drift and the noise that fall from afar, as those of a jump do."""
+    (near, near_noise), (far, far_noise) = (_linearise(sde, cloud, n * _REACH) for n in (1, 5))
+    near, far = np.abs(near).max(axis=1), np.abs(far).max(axis=1)
+    return np.max(near * (near > 3 * far)), np.max(near_noise * (near_noise > 12 * far_noise))
+
+
+def _spreading(cloud: Cloud, covariance: np.ndarray) -> Float[np.ndarray, "dim"]:
+    """The rate at which noise alone would fill the cloud."""
+    return np.einsum("nii->i", np.nan_to_num(covariance)) / len(covariance) / cloud.spread**2 / 2
+
+
+def jumping(sde: PeriodicSDE, cloud: Cloud) -> set[str]:
+    """Which of "drift" and "diffusion" jump in x, by enough to change the density by a tenth."""
+    spreading = _spreading(cloud, coefficients(sde, cloud.phases, cloud.states)[1])
+    rates = zip(("drift", "diffusion"), _jump_rates(sde, cloud), strict=True)
+    return {name for name, rate in rates if rate > 10 * spreading.max()}
 
 
 def stable_step(sde: PeriodicSDE, cloud: Cloud) -> float:
@@ -71,8 +94,10 @@ def accurate_step(sde: PeriodicSDE, cloud: Cloud, order: int) -> float:
     eigenvalues, noise_rate = _linearise(sde, cloud)
     speed = np.abs(eigenvalues).max(axis=1)
     drift, covariance = map(np.nan_to_num, coefficients(sde, cloud.phases, cloud.states))
-    spreading = np.einsum("nii->i", covariance) / len(drift) / cloud.spread**2 / 2
+    spreading = _spreading(cloud, covariance)
     rates = [np.sqrt(np.mean(speed**2)), np.percentile(noise_rate, 90), spreading.max()]
+    # At a jump in x, no scheme is of more than first order.
+    rates.append(max(_jump_rates(sde, cloud)) * _STEP_FRACTION[order] / _STEP_FRACTION[2])
     for index, axis in enumerate(sde.axes):
         if isinstance(axis, Circle):
             rates.append(2 * math.pi / axis.length * np.sqrt(np.mean(drift[:, index] ** 2)))

@@ -126,6 +126,19 @@ def test_forcing_that_jumps(start, width, period):
         np.testing.assert_allclose(density.at(t), exact(t, density.grid.points), atol=5e-5)
 
 
+def test_the_estimate_at_a_wall_owes_nothing_to_a_steady_models_period():
+    """The radius of an Ornstein–Uhlenbeck process in three dimensions."""
+    estimates = []
+    for period in (0.1, 100.0):
+        axes = {0: pfp.Walls(0, math.inf)}
+        sde = pfp.PeriodicSDE(lambda t, x: 1 / x - x, 1.0, period, 1, axes=axes)
+        u = pfp.solve(sde, pfp.Grid([(0, 5)], 400, 1))
+        error = u.relative_error(lambda t, x: stats.maxwell(scale=0.5**0.5).pdf(x[..., 0]))
+        estimates.append(u.diagnostics["error_estimate"])
+        assert error < estimates[-1] < 0.01
+    assert estimates[0] == pytest.approx(estimates[1], rel=0.05)
+
+
 def test_si_units():
     length, time = 1e-8, 1e-5
     sde = pfp.PeriodicSDE(
