@@ -131,6 +131,11 @@ def train_log_density(
         _log_mass=mass.log_series,
     )
     moments, warnings = _audit.compare_moments(density, *fresh, rng)
+    if warnings and "drift" in settled.jumping:
+        warnings.append(
+            "`drift` jumps in x, which the network cannot learn however long it trains. Smooth "
+            "the jump, as tanh does, or use pfp.solve or pfp.monte_carlo."
+        )
     if not residual <= _audit.POOR_RESIDUAL:
         warnings.append(
             f"On fresh paths the network misses the equation by {residual:.0%} of the size of its "

@@ -176,6 +176,13 @@ def test_too_little_training_warns(key):
     assert any("misses the equation" in str(warning.message) for warning in caught)
 
 
+def test_a_drift_that_jumps_in_x_is_named_as_the_cause(key):
+    sde = pfp.PeriodicSDE(lambda t, x: -jnp.sign(x), 1.0, 1.0, 1)
+    with pytest.warns(pfp.AccuracyWarning) as caught:
+        pfp.train(sde, [(-2, 2)], key=key, **SMALL)
+    assert any("`drift` jumps in x" in str(warning.message) for warning in caught)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
