@@ -1,14 +1,31 @@
 """Finding the phases at which a model's forcing jumps."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+
+from pfp_jax._arrays import AnyArray, namespace
+from pfp_jax._sde import PeriodicSDE
 
 _SAMPLES = 8192
 
 Signal = Callable[[np.ndarray], Float[np.ndarray, "phases channels"]]
 """Some of a model's coefficients, as a function of the phase."""
+
+
+def signal_at(
+    evaluate: Callable[..., Any],
+    sde: PeriodicSDE,
+    states: Float[np.ndarray, "n dim"],
+    phases: np.ndarray,
+) -> Float[AnyArray, "phases channels"]:
+    """The coefficients at a few states, which show how the forcing varies over the period."""
+    drift, covariance = evaluate(sde, phases[:, None], states)
+    return namespace(drift).concatenate(
+        [a.reshape(len(phases), -1) for a in (drift, covariance)], axis=1
+    )
 
 
 def sample_phases() -> Float[np.ndarray, "samples"]:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from pfp_jax import _checks
-from pfp_jax._arrays import AnyArray, Record, namespace
+from pfp_jax._arrays import AnyArray, Record
 from pfp_jax._coefficients import (
     coefficients,
     concrete,
@@ -22,7 +22,7 @@ from pfp_jax._coefficients import (
 from pfp_jax._errors import warn
 from pfp_jax._grid import Grid
 from pfp_jax._gridded import GridDensity
-from pfp_jax._jumps import sample_phases
+from pfp_jax._jumps import sample_phases, signal_at
 from pfp_jax._sde import PeriodicSDE
 from pfp_jax.grid_solvers import _elements
 from pfp_jax.grid_solvers._assessment import mass_in_other_wells
@@ -163,12 +163,7 @@ def solve_concrete(
 def _signal(
     evaluate: Callable[..., Any], sde: PeriodicSDE, grid: Grid, phases: np.ndarray
 ) -> AnyArray:
-    """The coefficients at a few cells, which show how the forcing varies over the period."""
-    points = some_rows(grid.points.reshape(-1, grid.dim), 12)
-    drift, covariance = evaluate(sde, phases[:, None], points)
-    return namespace(drift).concatenate(
-        [a.reshape(len(phases), -1) for a in (drift, covariance)], axis=1
-    )
+    return signal_at(evaluate, sde, some_rows(grid.points.reshape(-1, grid.dim), 12), phases)
 
 
 def _traced_fields(sde: PeriodicSDE, operator: Operator, elements: Elements) -> Fields:

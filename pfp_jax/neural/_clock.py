@@ -1,12 +1,16 @@
 """What a log-density network sees of time: a few harmonics, and whatever else the forcing has."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from pfp_jax import _fourier
 from pfp_jax._coefficients import coefficients, some_rows
-from pfp_jax._jumps import find_jumps, sample_phases, typical_sizes
+from pfp_jax._jumps import find_jumps, sample_phases, signal_at, typical_sizes
 from pfp_jax._sde import PeriodicSDE
 
 HARMONICS = 4
@@ -50,11 +54,9 @@ def jumps_and_tones(
     sde: PeriodicSDE, states: Float[np.ndarray, "n dim"]
 ) -> tuple[tuple[float, ...], tuple[int, ...]]:
     """The phases at which the coefficients jump, and their fast tones, at a few of the states."""
-
-    def signal(phases: np.ndarray) -> np.ndarray:
-        both = coefficients(sde, phases[:, None], some_rows(states, 4))
-        return np.hstack([values.reshape(len(phases), -1) for values in both])
-
+    signal: Callable[..., Any] = functools.partial(
+        signal_at, coefficients, sde, some_rows(states, 4)
+    )
     samples = signal(sample_phases())
     jumps = np.unique(find_jumps(signal, samples).round(7) % 1)
     return tuple(jumps.tolist()) if len(jumps) <= _MOST_JUMPS else (), _tones(samples)

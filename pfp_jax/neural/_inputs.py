@@ -161,7 +161,7 @@ def inputs_of(
     features = Inputs(none, none, none, none, walls, *layout, 0).features(points[..., 1:])
     phases, steady = points[:, 0, 0], is_steady(sde)
     least = 0.05 * features.std(axis=1).mean(axis=0)
-    jumps, tones = _clock.jumps_and_tones(sde, units.states(points[:, 0]))
+    jumps, tones = ((), ()) if steady else _clock.jumps_and_tones(sde, units.states(points[:, 0]))
     harmonics = max([_PATH_HARMONICS, *(tone for tone in tones if 4 * tone <= len(phases))])
     path = _fourier.fit(phases, features.mean(axis=1), 0 if steady else harmonics, least)
     offsets = (features - _fourier.series(path, phases)[:, None]).reshape(-1, path.shape[1])
