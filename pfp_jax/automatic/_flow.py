@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._axes import Circle, ends_of
-from pfp_jax._coefficients import coefficients
-from pfp_jax._errors import ConvergenceError
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax.core._boundaries import Circle, ends_of
+from pfp_jax.core._coefficients import coefficients
+from pfp_jax.core._errors import ConvergenceError
+from pfp_jax.core._sde import PeriodicSDE
 
 _ITERATIONS = 128
 _SCOUTS = 128

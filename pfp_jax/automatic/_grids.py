@@ -6,18 +6,18 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._axes import Circle
-from pfp_jax._coefficients import coefficients
-from pfp_jax._devices import memory_limit
-from pfp_jax._errors import ConvergenceError
-from pfp_jax._grid import Grid, edges_of
-from pfp_jax._gridded import GridDensity
-from pfp_jax._interpolation import stencil
+from pfp_jax._runtime._devices import memory_limit
 from pfp_jax.automatic._survey import Box, Survey, within_axes
+from pfp_jax.core._boundaries import Circle
+from pfp_jax.core._coefficients import coefficients
+from pfp_jax.core._errors import ConvergenceError
+from pfp_jax.core._grid import Grid, edges_of
+from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._interpolation import stencil
+from pfp_jax.discretisation._operator import Operator
 from pfp_jax.grid_solvers import _solve
 from pfp_jax.grid_solvers._assessment import mass_beyond_edges
 from pfp_jax.grid_solvers._direct import Effort, bytes_needed
-from pfp_jax.grid_solvers._operator import Operator
 from pfp_jax.sampling._scales import secants
 
 _MEMORY = 6e9

@@ -6,11 +6,11 @@ import math
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pfp_jax._arrays import Record
-from pfp_jax._errors import quietly
-from pfp_jax._grid import Grid
-from pfp_jax._gridded import GridDensity
 from pfp_jax.automatic._survey import Survey
+from pfp_jax.core._errors import quietly
+from pfp_jax.core._grid import Grid
+from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._results import Record
 from pfp_jax.sampling._monte_carlo import monte_carlo
 
 _STEPS = 4e9

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pfp_jax._arrays import Record
-from pfp_jax._errors import quietly
 from pfp_jax.automatic._survey import LOOKS, Survey
+from pfp_jax.core._errors import quietly
+from pfp_jax.core._results import Record
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.neural._log_density import default_size
 from pfp_jax.neural._train import train

@@ -7,17 +7,17 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from pfp_jax import _checks
-from pfp_jax._arrays import Record
-from pfp_jax._coefficients import has_tracers
-from pfp_jax._density import Density
-from pfp_jax._errors import ConvergenceError, warn
-from pfp_jax._gridded import GridDensity
-from pfp_jax._sde import PeriodicSDE
 from pfp_jax.automatic import _grids
 from pfp_jax.automatic._histogram import histogram
 from pfp_jax.automatic._survey import Survey, survey
 from pfp_jax.automatic._verify import verify
+from pfp_jax.core import _checks
+from pfp_jax.core._coefficients import has_tracers
+from pfp_jax.core._density import Density
+from pfp_jax.core._errors import ConvergenceError, warn
+from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._results import Record
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _settling
 
 _LEAST_TOLERANCE = 1e-6

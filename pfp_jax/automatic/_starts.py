@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._axes import Circle, Walls, ends_of, folded
-from pfp_jax._coefficients import coefficients, scattered_phases
-from pfp_jax._sde import PeriodicSDE
 from pfp_jax.automatic._flow import relax
+from pfp_jax.core._boundaries import Circle, Walls, ends_of, folded
+from pfp_jax.core._coefficients import coefficients, scattered_phases
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling._settling import starting_step
 
 Points = Float[np.ndarray, "n dim"]

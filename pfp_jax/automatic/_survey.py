@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._axes import Circle, ends_of
-from pfp_jax._checkpoint import Checkpoint
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax.automatic import _starts
 from pfp_jax.automatic._flow import wells_outside
+from pfp_jax.core._boundaries import Circle, ends_of
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _scales, _settling
 from pfp_jax.sampling._burn_in import BurnIn, burn_in
 from pfp_jax.sampling._ensemble import Clock, Ensemble

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._axes import Axis, Circle
-from pfp_jax._density import Density
-from pfp_jax._progress import progress_bar
+from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.automatic._survey import Survey, watch
+from pfp_jax.core._boundaries import Axis, Circle
+from pfp_jax.core._density import Density
 from pfp_jax.sampling._settling import survivors
 
 _PHASES = 8

@@ -7,9 +7,9 @@ from typing import Any
 
 import typer
 
-from pfp_jax._errors import ConvergenceError
 from pfp_jax.cli._commands import app
 from pfp_jax.cli._options import in_options, join_numbers
+from pfp_jax.core._errors import ConvergenceError
 
 
 def _stop(number: int, frame: Any) -> None:

@@ -10,7 +10,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 import pfp_jax as pfp
-from pfp_jax import _files
+from pfp_jax._runtime import _files
 from pfp_jax.io._store import kind_of
 
 

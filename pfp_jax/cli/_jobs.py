@@ -13,16 +13,16 @@ import jax
 import numpy as np
 
 import pfp_jax as pfp
-from pfp_jax import _files, _hosts
-from pfp_jax._axes import Axis
-from pfp_jax._errors import quietly
+from pfp_jax._runtime import _files, _hosts
 from pfp_jax.automatic._survey import survey
 from pfp_jax.cli import _summary
 from pfp_jax.cli._models import load_model
 from pfp_jax.cli._options import floats, per_coordinate
+from pfp_jax.core._boundaries import Axis
+from pfp_jax.core._errors import quietly
 from pfp_jax.coupling._fit import RateFit
 from pfp_jax.coupling._survival import CouplingTimes
-from pfp_jax.grid_solvers._operator import check_grid
+from pfp_jax.discretisation._operator import check_grid
 
 Options = dict[str, Any]
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from pfp_jax import models
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax.core._sde import PeriodicSDE
 
 
 def _defaults(function: Callable[..., Any]) -> dict[str, Any]:

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
-from pfp_jax._arrays import AnyArray
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._arrays import AnyArray
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.coupling._kernels import Kernel, Noise, noise_from_bits, noise_width
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._ensemble import CALL_STEPS, Clock, Columns, Schedule

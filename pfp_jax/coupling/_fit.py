@@ -8,10 +8,11 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float
 
-from pfp_jax import _checks, _fourier
-from pfp_jax._arrays import Record, read_only, summary
-from pfp_jax._coefficients import scattered_phases
-from pfp_jax._errors import warn
+from pfp_jax._runtime._arrays import read_only
+from pfp_jax.core import _checks, _fourier
+from pfp_jax.core._coefficients import scattered_phases
+from pfp_jax.core._errors import warn
+from pfp_jax.core._results import Record, summary
 from pfp_jax.coupling._survival import CouplingTimes
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from pfp_jax._axes import Circle, Walls
-from pfp_jax._sde import PeriodicSDE, State, Time
+from pfp_jax.core._boundaries import Circle, Walls
+from pfp_jax.core._sde import PeriodicSDE, State, Time
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._steps import confine, euler_mean, times_noise
 

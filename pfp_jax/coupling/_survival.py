@@ -8,7 +8,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Int
 
-from pfp_jax._arrays import Record, read_only, summary
+from pfp_jax._runtime._arrays import read_only
+from pfp_jax.core._results import Record, summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from pfp_jax import _checks
-from pfp_jax._arrays import Record
-from pfp_jax._checkpoint import Checkpoint
-from pfp_jax._coefficients import coefficients, is_steady
-from pfp_jax._devices import require_memory
-from pfp_jax._errors import ConvergenceError, warn
-from pfp_jax._identity import code_digest, model_digest
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._checkpoint import Checkpoint
+from pfp_jax.core import _checks
+from pfp_jax.core._checks import require_memory
+from pfp_jax.core._coefficients import coefficients, is_steady
+from pfp_jax.core._errors import ConvergenceError, warn
+from pfp_jax.core._identity import code_digest, model_digest
+from pfp_jax.core._results import Record
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.coupling import _kernels
 from pfp_jax.coupling._batch import Batch, Setup, capacity
 from pfp_jax.coupling._survival import CouplingTimes

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from pfp_jax import _hosts
-from pfp_jax._checkpoint import Checkpoint, prefixed, under
-from pfp_jax._progress import progress_bar
+from pfp_jax._runtime import _hosts
+from pfp_jax._runtime._checkpoint import Checkpoint, prefixed, under
+from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.coupling._batch import EVENTS, Batch, Setup, capacity
 from pfp_jax.sampling._streams import local_streams, on_streams, shard_count
 

@@ -7,12 +7,13 @@ import scipy.linalg
 from jaxtyping import Float
 from scipy import sparse
 
-from pfp_jax import _checks
-from pfp_jax._arrays import Record, read_only, summary
-from pfp_jax._devices import require_memory
-from pfp_jax._grid import Grid
-from pfp_jax._sde import PeriodicSDE
-from pfp_jax.grid_solvers._constraints import Constraints, Scheme
+from pfp_jax._runtime._arrays import read_only
+from pfp_jax.core import _checks
+from pfp_jax.core._checks import require_memory
+from pfp_jax.core._grid import Grid
+from pfp_jax.core._results import Record, summary
+from pfp_jax.core._sde import PeriodicSDE
+from pfp_jax.discretisation._constraints import Constraints, Scheme
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._axes import ends_of
-from pfp_jax._coefficients import coefficients
-from pfp_jax._grid import Edges, Grid
-from pfp_jax._sde import PeriodicSDE
-from pfp_jax.grid_solvers._operator import Operator
-from pfp_jax.grid_solvers._silent_walls import beside, is_silent, walls
-from pfp_jax.grid_solvers._space_time import KRYLOV_VECTORS, Nodal, PeriodicSystem
+from pfp_jax.core._boundaries import ends_of
+from pfp_jax.core._coefficients import coefficients
+from pfp_jax.core._grid import Edges, Grid
+from pfp_jax.core._sde import PeriodicSDE
+from pfp_jax.discretisation._degenerate_walls import beside, is_silent, walls
+from pfp_jax.discretisation._operator import Operator
+from pfp_jax.discretisation._space_time import KRYLOV_VECTORS, Nodal, PeriodicSystem
 
 MOST_OUTSIDE = 1e-3
 

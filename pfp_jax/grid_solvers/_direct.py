@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from pfp_jax._devices import memory_limit, require_memory, single_threaded_blas
-from pfp_jax._errors import ConvergenceError
-from pfp_jax._grid import Grid
-from pfp_jax._progress import progress_bar
-from pfp_jax.grid_solvers import _assessment
-from pfp_jax.grid_solvers._elements import Elements
-from pfp_jax.grid_solvers._operator import Fields, Operator
-from pfp_jax.grid_solvers._rough import kink_error
-from pfp_jax.grid_solvers._space_time import (
+from pfp_jax._runtime._devices import memory_limit, single_threaded_blas
+from pfp_jax._runtime._progress import progress_bar
+from pfp_jax.core._checks import require_memory
+from pfp_jax.core._errors import ConvergenceError
+from pfp_jax.core._grid import Grid
+from pfp_jax.discretisation._drift_jumps import kink_error
+from pfp_jax.discretisation._elements import Elements
+from pfp_jax.discretisation._operator import Fields, Operator
+from pfp_jax.discretisation._space_time import (
     KRYLOV_VECTORS,
     RECYCLED_VECTORS,
     Nodal,
     PeriodicSystem,
 )
+from pfp_jax.grid_solvers import _assessment
 
 _MOST_REFINEMENTS = 6
 _REMEDY = (

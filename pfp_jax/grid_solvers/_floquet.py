@@ -6,20 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Complex, Float
 
-from pfp_jax import _checks
-from pfp_jax._arrays import Record, read_only, summary
-from pfp_jax._coefficients import has_tracers
-from pfp_jax._devices import single_threaded_blas
-from pfp_jax._errors import ConvergenceError, warn
-from pfp_jax._grid import Grid
-from pfp_jax._gridded import GridFunction
-from pfp_jax._progress import progress_bar
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._arrays import read_only
+from pfp_jax._runtime._devices import single_threaded_blas
+from pfp_jax._runtime._progress import progress_bar
+from pfp_jax.core import _checks
+from pfp_jax.core._coefficients import has_tracers
+from pfp_jax.core._errors import ConvergenceError, warn
+from pfp_jax.core._grid import Grid
+from pfp_jax.core._gridded import GridFunction
+from pfp_jax.core._results import Record, summary
+from pfp_jax.core._sde import PeriodicSDE
+from pfp_jax.discretisation._elements import STAGES
+from pfp_jax.discretisation._space_time import Period
 from pfp_jax.grid_solvers._direct import Solution
-from pfp_jax.grid_solvers._elements import STAGES
 from pfp_jax.grid_solvers._period_map import Mode, PeriodMap, Unresolved
 from pfp_jax.grid_solvers._solve import fields_on, layout, prepare, solve_concrete
-from pfp_jax.grid_solvers._space_time import Period
 
 _MOST_ELEMENTS = 4096
 

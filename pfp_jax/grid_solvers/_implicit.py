@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pfp_jax._arrays import is_traced
-from pfp_jax._devices import single_threaded_blas
+from pfp_jax._runtime._arrays import is_traced
+from pfp_jax._runtime._devices import single_threaded_blas
+from pfp_jax.discretisation._operator import Fields
+from pfp_jax.discretisation._space_time import Nodal, PeriodicSystem
 from pfp_jax.grid_solvers._direct import Effort, converge
-from pfp_jax.grid_solvers._operator import Fields
-from pfp_jax.grid_solvers._space_time import Nodal, PeriodicSystem
 
 
 def _on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 from scipy import sparse
 from scipy.sparse import linalg
 
-from pfp_jax._coefficients import some_rows
-from pfp_jax._devices import cores, float64, in_threads, require_memory, single_threaded_blas
-from pfp_jax.grid_solvers._constraints import Constraints, as_bcoo
-from pfp_jax.grid_solvers._factor import factorise
+from pfp_jax._runtime._devices import cores, float64, in_threads, single_threaded_blas
+from pfp_jax.core._checks import require_memory
+from pfp_jax.core._coefficients import some_rows
+from pfp_jax.discretisation._constraints import Constraints, as_bcoo
+from pfp_jax.linalg._factor import factorise
 
 Rows = Float[np.ndarray, "steps rows"]
 

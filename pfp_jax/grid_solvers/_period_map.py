@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from pfp_jax._errors import ConvergenceError
+from pfp_jax.core._errors import ConvergenceError
+from pfp_jax.discretisation._space_time import Element, Nodal, Period, Stages, krylov
 from pfp_jax.grid_solvers._direct import Effort
-from pfp_jax.grid_solvers._space_time import Element, Nodal, Period, Stages, krylov
 
 _TOLERANCE = 1e-6
 _TIME_ERROR = 2e-3

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from pfp_jax import _checks
-from pfp_jax._arrays import Record
-from pfp_jax._errors import ConvergenceError, warn
-from pfp_jax._grid import Edges
-from pfp_jax._gridded import GridDensity, check_density
-from pfp_jax._progress import progress_bar
-from pfp_jax._sde import PeriodicSDE
-from pfp_jax.grid_solvers._constraints import Constraints, Scheme
+from pfp_jax._runtime._progress import progress_bar
+from pfp_jax.core import _checks
+from pfp_jax.core._errors import ConvergenceError, warn
+from pfp_jax.core._grid import Edges
+from pfp_jax.core._gridded import GridDensity, check_density
+from pfp_jax.core._results import Record
+from pfp_jax.core._sde import PeriodicSDE
+from pfp_jax.discretisation._constraints import Constraints, Scheme
 from pfp_jax.grid_solvers._normal_equations import solve_fourier, solve_jacobi
 
 _WEIGHT_FLOOR = 1e-5

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pfp_jax import _checks
-from pfp_jax._arrays import AnyArray, Record
-from pfp_jax._coefficients import (
+from pfp_jax._runtime._arrays import AnyArray
+from pfp_jax.core import _checks
+from pfp_jax.core._coefficients import (
     coefficients,
     concrete,
     has_tracers,
@@ -19,19 +19,20 @@ from pfp_jax._coefficients import (
     some_rows,
     traced_coefficients,
 )
-from pfp_jax._errors import warn
-from pfp_jax._grid import Grid
-from pfp_jax._gridded import GridDensity
-from pfp_jax._jumps import sample_phases, signal_at
-from pfp_jax._sde import PeriodicSDE
-from pfp_jax.grid_solvers import _elements
+from pfp_jax.core._errors import warn
+from pfp_jax.core._forcing import sample_phases, signal_at
+from pfp_jax.core._grid import Grid
+from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._results import Record
+from pfp_jax.core._sde import PeriodicSDE
+from pfp_jax.discretisation import _elements
+from pfp_jax.discretisation._drift_jumps import place_jumps
+from pfp_jax.discretisation._elements import STEADY, Elements
+from pfp_jax.discretisation._operator import Fields, Operator, check_grid, on_grid
+from pfp_jax.discretisation._space_time import Nodal, PeriodicSystem
 from pfp_jax.grid_solvers._assessment import mass_in_other_wells
 from pfp_jax.grid_solvers._direct import Effort, Solution, check_memory, find_density
-from pfp_jax.grid_solvers._elements import STEADY, Elements
 from pfp_jax.grid_solvers._implicit import differentiable
-from pfp_jax.grid_solvers._operator import Fields, Operator, check_grid, on_grid
-from pfp_jax.grid_solvers._rough import place_jumps
-from pfp_jax.grid_solvers._space_time import Nodal, PeriodicSystem
 
 ORDERS = (2, 4, 6, 8, 10)
 

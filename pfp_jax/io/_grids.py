@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from xarray import Dataset
 
-from pfp_jax._arrays import read_only
-from pfp_jax._grid import Grid
-from pfp_jax._gridded import GridDensity, GridFunction
-from pfp_jax._interpolation import Layers
-from pfp_jax.grid_solvers._elements import Elements
+from pfp_jax._runtime._arrays import read_only
+from pfp_jax.core._grid import Grid
+from pfp_jax.core._gridded import GridDensity, GridFunction
+from pfp_jax.core._interpolation import Layers
+from pfp_jax.discretisation._elements import Elements
 from pfp_jax.grid_solvers._floquet import Spectrum
 from pfp_jax.io._netcdf import to_json
 

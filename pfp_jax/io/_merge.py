@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pfp_jax._arrays import Record
-from pfp_jax._errors import warn
-from pfp_jax._gridded import GridDensity
+from pfp_jax.core._errors import warn
+from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._results import Record
 from pfp_jax.coupling._fit import RateFit
 from pfp_jax.coupling._survival import CouplingTimes
 from pfp_jax.sampling._bins import density_from_counts

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from xarray import Dataset
 
-from pfp_jax._arrays import Record, read_only
-from pfp_jax._axes import Circle, Walls
+from pfp_jax._runtime._arrays import read_only
+from pfp_jax.core._boundaries import Circle, Walls
+from pfp_jax.core._results import Record
 from pfp_jax.io._netcdf import to_json
 from pfp_jax.neural import _networks
 from pfp_jax.neural._density import NeuralDensity, evaluate

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from xarray import Dataset
 
-from pfp_jax._arrays import Record, read_only
-from pfp_jax._grid import Grid
+from pfp_jax._runtime._arrays import read_only
+from pfp_jax.analysis._observables import Harmonics
+from pfp_jax.core._grid import Grid
+from pfp_jax.core._results import Record
 from pfp_jax.coupling._fit import RateFit
 from pfp_jax.coupling._survival import CouplingTimes
 from pfp_jax.grid_solvers._angles import PrincipalAngles
-from pfp_jax.grid_solvers._observables import Harmonics
 from pfp_jax.io._grids import grid_to_json
 from pfp_jax.io._netcdf import to_json
 from pfp_jax.sampling._boxes import PointDensity

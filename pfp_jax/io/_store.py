@@ -6,14 +6,15 @@ from typing import Any
 
 from xarray import Dataset
 
-from pfp_jax import _files, _hosts
-from pfp_jax._arrays import Record, is_traced
-from pfp_jax._gridded import GridDensity
+from pfp_jax._runtime import _files, _hosts
+from pfp_jax._runtime._arrays import is_traced
+from pfp_jax.analysis._observables import Harmonics
+from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._results import Record
 from pfp_jax.coupling._fit import RateFit
 from pfp_jax.coupling._survival import CouplingTimes
 from pfp_jax.grid_solvers._angles import PrincipalAngles
 from pfp_jax.grid_solvers._floquet import Spectrum
-from pfp_jax.grid_solvers._observables import Harmonics
 from pfp_jax.io import _grids, _netcdf, _networks, _samples
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.sampling._boxes import PointDensity

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from pfp_jax._density import as_points, as_time
-from pfp_jax._devices import float64
-from pfp_jax._sde import PeriodicSDE, State, Time
-from pfp_jax._tracing import as_pytree, call
+from pfp_jax._runtime._devices import float64
+from pfp_jax._runtime._tracing import as_pytree, call
+from pfp_jax.core._density import as_points, as_time
+from pfp_jax.core._sde import PeriodicSDE, State, Time
 
 
 class _OfTime(eqx.Module):

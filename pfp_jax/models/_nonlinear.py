@@ -10,9 +10,9 @@ import scipy.special
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from pfp_jax._arrays import AnyArray, is_traced, namespace
-from pfp_jax._density import as_points
-from pfp_jax._sde import PeriodicSDE, State, Time
+from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
+from pfp_jax.core._density import as_points
+from pfp_jax.core._sde import PeriodicSDE, State, Time
 
 
 def _bind(drift: Callable[..., State], **parameters: Any) -> Partial:

@@ -11,7 +11,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from pfp_jax._arrays import AnyArray
+from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.neural._equation import Equation
 from pfp_jax.neural._forward import by_hessian, forward
 from pfp_jax.neural._loop import State

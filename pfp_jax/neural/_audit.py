@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax import _fourier
-from pfp_jax._axes import Circle
+from pfp_jax.core import _fourier
+from pfp_jax.core._boundaries import Circle
 from pfp_jax.neural._density import NeuralDensity, evaluate
 from pfp_jax.neural._inputs import Units
 from pfp_jax.neural._proposal import Proposal, quasi_random

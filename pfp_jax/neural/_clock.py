@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pfp_jax import _fourier
-from pfp_jax._coefficients import coefficients, some_rows
-from pfp_jax._jumps import find_jumps, sample_phases, signal_at, typical_sizes
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax.core import _fourier
+from pfp_jax.core._coefficients import coefficients, some_rows
+from pfp_jax.core._forcing import find_jumps, sample_phases, signal_at, typical_sizes
+from pfp_jax.core._sde import PeriodicSDE
 
 HARMONICS = 4
 _FADING_RATE = 30

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfp_jax import _checks, _fourier
-from pfp_jax._arrays import AnyArray, Record, contract, is_traced, namespace
-from pfp_jax._density import Density, as_observable, as_points, as_time, observe
-from pfp_jax._errors import warn
-from pfp_jax._grid import Grid
-from pfp_jax._gridded import GridDensity
+from pfp_jax._runtime._arrays import AnyArray, contract, is_traced, namespace
+from pfp_jax.core import _checks, _fourier
+from pfp_jax.core._density import Density, as_observable, as_points, as_time, observe
+from pfp_jax.core._errors import warn
+from pfp_jax.core._grid import Grid
+from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._results import Record
 from pfp_jax.neural import _views
 from pfp_jax.neural._inputs import Units
 from pfp_jax.neural._loop import compiled

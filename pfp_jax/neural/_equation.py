@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pfp_jax._arrays import AnyArray
-from pfp_jax._coefficients import in_chunks
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._arrays import AnyArray
+from pfp_jax.core._coefficients import in_chunks
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural._inputs import Units
 
 

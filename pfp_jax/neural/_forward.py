@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
-from pfp_jax._precision import bind, interpret
+from pfp_jax._runtime._precision import bind, interpret
 from pfp_jax.sampling._unroll import ELEMENTWISE
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}

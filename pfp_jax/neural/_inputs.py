@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pfp_jax import _fourier
-from pfp_jax._arrays import AnyArray, is_traced, namespace
-from pfp_jax._axes import Axis, Circle, Walls, ends_of
-from pfp_jax._coefficients import coefficients, is_steady, scattered_phases, some_rows
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
+from pfp_jax.core import _fourier
+from pfp_jax.core._boundaries import Axis, Circle, Walls, ends_of
+from pfp_jax.core._coefficients import coefficients, is_steady, scattered_phases, some_rows
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural import _clock
 from pfp_jax.sampling._collocation import Snapshots
 from pfp_jax.sampling._settling import check_spread

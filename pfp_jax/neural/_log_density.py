@@ -8,10 +8,10 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
-from pfp_jax._arrays import Record
-from pfp_jax._checkpoint import Checkpoint
-from pfp_jax._coefficients import is_steady
-from pfp_jax._errors import warn
+from pfp_jax._runtime._checkpoint import Checkpoint
+from pfp_jax.core._coefficients import is_steady
+from pfp_jax.core._errors import warn
+from pfp_jax.core._results import Record
 from pfp_jax.neural import _audit, _inputs, _networks, _objective, _slow_modes
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.neural._equation import typical_rate

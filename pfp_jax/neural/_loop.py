@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pfp_jax import _hosts
-from pfp_jax._arrays import Record, read_only
-from pfp_jax._checkpoint import Checkpoint, prefixed, under
-from pfp_jax._progress import progress_bar
+from pfp_jax._runtime import _hosts
+from pfp_jax._runtime._arrays import read_only
+from pfp_jax._runtime._checkpoint import Checkpoint, prefixed, under
+from pfp_jax._runtime._progress import progress_bar
+from pfp_jax.core._results import Record
 from pfp_jax.sampling._streams import cpu_tuning
 
 T = TypeVar("T")

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfp_jax._arrays import AnyArray, namespace
-from pfp_jax._identity import code_digest
+from pfp_jax._runtime._arrays import AnyArray, namespace
+from pfp_jax.core._identity import code_digest
 from pfp_jax.neural._inputs import Inputs
 
 REACH = 3.0

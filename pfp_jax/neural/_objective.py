@@ -14,8 +14,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from pfp_jax._arrays import AnyArray
-from pfp_jax._identity import code_digest
+from pfp_jax._runtime._arrays import AnyArray
+from pfp_jax.core._identity import code_digest
 from pfp_jax.neural._forward import forward
 from pfp_jax.neural._loop import State
 from pfp_jax.neural._pool import Batch

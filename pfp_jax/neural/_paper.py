@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pfp_jax._arrays import Record
-from pfp_jax._checkpoint import Checkpoint
-from pfp_jax._errors import warn
-from pfp_jax._grid import Grid
-from pfp_jax._gridded import GridDensity, check_density
-from pfp_jax._identity import digest
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._checkpoint import Checkpoint
+from pfp_jax.core._errors import warn
+from pfp_jax.core._grid import Grid
+from pfp_jax.core._gridded import GridDensity, check_density
+from pfp_jax.core._identity import digest
+from pfp_jax.core._results import Record
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural import _audit, _networks
 from pfp_jax.neural._alternating import (
     LOSSES,

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._arrays import AnyArray
-from pfp_jax._axes import Walls
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._arrays import AnyArray
+from pfp_jax.core._boundaries import Walls
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural._equation import Equation, equation_at
 from pfp_jax.neural._inputs import Units
 from pfp_jax.neural._proposal import Proposal

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from pfp_jax import _fourier
-from pfp_jax._axes import Circle
+from pfp_jax.core import _fourier
+from pfp_jax.core._boundaries import Circle
 from pfp_jax.neural._inputs import Units
 
 _WIDE_SHARE = 0.1

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 import optax
 
-from pfp_jax import _checks
+from pfp_jax.core import _checks
 from pfp_jax.sampling._collocation import check_alpha
 
 

@@ -13,7 +13,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from pfp_jax._arrays import AnyArray
+from pfp_jax._runtime._arrays import AnyArray
 
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _REFRESH = 20

@@ -8,12 +8,12 @@ import jax
 import optax
 from jaxtyping import PRNGKeyArray
 
-from pfp_jax import _checks
-from pfp_jax._checkpoint import Checkpoint
-from pfp_jax._devices import require_memory
-from pfp_jax._errors import ConvergenceError, TooLargeError
-from pfp_jax._grid import as_bounds
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._checkpoint import Checkpoint
+from pfp_jax.core import _checks
+from pfp_jax.core._checks import require_memory
+from pfp_jax.core._errors import ConvergenceError, TooLargeError
+from pfp_jax.core._grid import as_bounds
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural import _log_density, _paper
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.neural._recipe import Recipe, check_hidden

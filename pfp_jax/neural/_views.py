@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfp_jax import _checks
-from pfp_jax._arrays import Record
-from pfp_jax._devices import require_memory
-from pfp_jax._grid import Grid, edges_of
-from pfp_jax._gridded import GridDensity
-from pfp_jax._interpolation import Layers
+from pfp_jax.core import _checks
+from pfp_jax.core._checks import require_memory
+from pfp_jax.core._grid import Grid, edges_of
+from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._interpolation import Layers
+from pfp_jax.core._results import Record
 from pfp_jax.sampling._bins import Cells
 
 if TYPE_CHECKING:

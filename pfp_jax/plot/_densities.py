@@ -10,10 +10,10 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from pfp_jax import _checks
-from pfp_jax._density import Density
-from pfp_jax._grid import Grid
-from pfp_jax._gridded import GridDensity
+from pfp_jax.core import _checks
+from pfp_jax.core._density import Density
+from pfp_jax.core._grid import Grid
+from pfp_jax.core._gridded import GridDensity
 from pfp_jax.plot._canvas import canvas
 
 _LEAST_PIXELS = 128

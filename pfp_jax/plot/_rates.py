@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from pfp_jax import _checks
+from pfp_jax.core import _checks
 from pfp_jax.coupling._fit import RateFit
 from pfp_jax.coupling._survival import CouplingTimes
 from pfp_jax.plot._canvas import canvas

@@ -10,12 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from pfp_jax._arrays import AnyArray, Record, namespace
-from pfp_jax._axes import Axis, Circle
-from pfp_jax._errors import TooLargeError, warn
-from pfp_jax._grid import Edges, Grid
-from pfp_jax._gridded import GridDensity, standard_error
-from pfp_jax._interpolation import Layers
+from pfp_jax._runtime._arrays import AnyArray, namespace
+from pfp_jax.core._boundaries import Axis, Circle
+from pfp_jax.core._errors import TooLargeError, warn
+from pfp_jax.core._grid import Edges, Grid
+from pfp_jax.core._gridded import GridDensity, standard_error
+from pfp_jax.core._interpolation import Layers
+from pfp_jax.core._results import Record
 from pfp_jax.sampling._ensemble import BLOCK, Columns, Recorder
 
 GROUPS = 8

@@ -13,16 +13,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from pfp_jax import _checks
-from pfp_jax._arrays import AnyArray, Record, read_only, summary
-from pfp_jax._checkpoint import Checkpoint
-from pfp_jax._coefficients import coefficients, scattered_phases, some_rows
-from pfp_jax._density import as_points
-from pfp_jax._errors import warn
-from pfp_jax._grid import Grid, edges_of
-from pfp_jax._gridded import standard_error
-from pfp_jax._identity import digest
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._arrays import AnyArray, read_only
+from pfp_jax._runtime._checkpoint import Checkpoint
+from pfp_jax.core import _checks
+from pfp_jax.core._coefficients import coefficients, scattered_phases, some_rows
+from pfp_jax.core._density import as_points
+from pfp_jax.core._errors import warn
+from pfp_jax.core._grid import Grid, edges_of
+from pfp_jax.core._gridded import standard_error
+from pfp_jax.core._identity import digest
+from pfp_jax.core._results import Record, summary
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._bins import Cells
 from pfp_jax.sampling._ensemble import Columns, Ensemble, Recorder

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pfp_jax._axes import Circle, ends_of
-from pfp_jax._checkpoint import Checkpoint, prefixed, under
-from pfp_jax._progress import progress_bar
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._checkpoint import Checkpoint, prefixed, under
+from pfp_jax._runtime._progress import progress_bar
+from pfp_jax.core._boundaries import Circle, ends_of
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling._ensemble import Ensemble
 from pfp_jax.sampling._settling import survivors
 

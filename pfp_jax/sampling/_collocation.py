@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from pfp_jax import _checks
-from pfp_jax._axes import Circle
-from pfp_jax._checkpoint import Checkpoint
-from pfp_jax._errors import warn
-from pfp_jax._grid import Grid, edges_of
-from pfp_jax._progress import progress_bar
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._checkpoint import Checkpoint
+from pfp_jax._runtime._progress import progress_bar
+from pfp_jax.core import _checks
+from pfp_jax.core._boundaries import Circle
+from pfp_jax.core._errors import warn
+from pfp_jax.core._grid import Grid, edges_of
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._ensemble import Ensemble
 from pfp_jax.sampling._paths import Frames, frames_of

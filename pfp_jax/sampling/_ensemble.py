@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped, UInt32
 
-from pfp_jax import _hosts
-from pfp_jax._arrays import AnyArray
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime import _hosts
+from pfp_jax._runtime._arrays import AnyArray
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._steps import Stepper
 from pfp_jax.sampling._streams import local_streams, on_streams, shard_count

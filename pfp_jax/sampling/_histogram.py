@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pfp_jax import _checks
-from pfp_jax._devices import require_memory
-from pfp_jax._grid import Grid, edges_of
-from pfp_jax._gridded import GridDensity
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax.core import _checks
+from pfp_jax.core._checks import require_memory
+from pfp_jax.core._grid import Grid, edges_of
+from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling._bins import GROUPS, Cells, density_from_counts
 
 

@@ -4,13 +4,13 @@ from typing import Any, Literal
 
 from jaxtyping import PRNGKeyArray
 
-from pfp_jax import _checks
-from pfp_jax._checkpoint import Checkpoint
-from pfp_jax._devices import require_memory
-from pfp_jax._errors import TooLargeError
-from pfp_jax._grid import Grid, edges_of
-from pfp_jax._gridded import GridDensity
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._checkpoint import Checkpoint
+from pfp_jax.core import _checks
+from pfp_jax.core._checks import require_memory
+from pfp_jax.core._errors import TooLargeError
+from pfp_jax.core._grid import Grid, edges_of
+from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling._bins import Cells, Counter, density_from_counts
 from pfp_jax.sampling._streams import shard_count
 from pfp_jax.sampling._tally import INT32, count, shard_groups

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float32, UInt32
 
-from pfp_jax._arrays import AnyArray
+from pfp_jax._runtime._arrays import AnyArray
 
 Bits = UInt32[Array, "*shape"]
 

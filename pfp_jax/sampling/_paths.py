@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pfp_jax import _checks
-from pfp_jax._arrays import Record, read_only, summary
-from pfp_jax._devices import require_memory
-from pfp_jax._errors import warn
-from pfp_jax._progress import progress_bar
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._arrays import read_only
+from pfp_jax._runtime._progress import progress_bar
+from pfp_jax.core import _checks
+from pfp_jax.core._checks import require_memory
+from pfp_jax.core._errors import warn
+from pfp_jax.core._results import Record, summary
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _scales, _settling
 from pfp_jax.sampling._ensemble import Clock, Columns, Ensemble, Recorder
 from pfp_jax.sampling._steps import choose_stepper

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pfp_jax import _checks
-from pfp_jax._axes import folded
-from pfp_jax._checkpoint import Checkpoint
-from pfp_jax._coefficients import check_finite, check_periodic, coefficients, scattered_phases
-from pfp_jax._errors import ConvergenceError
-from pfp_jax._grid import Grid
-from pfp_jax._identity import model_digest
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._checkpoint import Checkpoint
+from pfp_jax.core import _checks
+from pfp_jax.core._boundaries import folded
+from pfp_jax.core._coefficients import check_finite, check_periodic, coefficients, scattered_phases
+from pfp_jax.core._errors import ConvergenceError
+from pfp_jax.core._grid import Grid
+from pfp_jax.core._identity import model_digest
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _burn_in, _noise, _scales, _settling
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 from pfp_jax.sampling._streams import shard_count

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._axes import Circle, Walls
-from pfp_jax._coefficients import coefficients, some_rows
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax.core._boundaries import Circle, Walls
+from pfp_jax.core._coefficients import coefficients, some_rows
+from pfp_jax.core._sde import PeriodicSDE
 
 # Fractions of the fastest typical time scale that keep the bias of a density near 0.3%.
 _STEP_FRACTION = {1: 0.01, 2: 0.15}

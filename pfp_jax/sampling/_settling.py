@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._axes import Circle, Walls
-from pfp_jax._coefficients import check_finite, check_periodic, coefficients, scattered_phases
-from pfp_jax._errors import ConvergenceError
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax.core._boundaries import Circle, Walls
+from pfp_jax.core._coefficients import check_finite, check_periodic, coefficients, scattered_phases
+from pfp_jax.core._errors import ConvergenceError
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _scales
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 

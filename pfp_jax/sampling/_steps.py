@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pfp_jax import _checks
-from pfp_jax._axes import Circle, Walls
-from pfp_jax._sde import PeriodicSDE, State, Time
+from pfp_jax.core import _checks
+from pfp_jax.core._boundaries import Circle, Walls
+from pfp_jax.core._sde import PeriodicSDE, State, Time
 from pfp_jax.sampling._noise import INCREMENTS, Bits, two_point, words_for
 
 # Platen's scheme evaluates σ about 4m times a step; beyond this m, smaller Euler steps are cheaper.

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pfp_jax import _hosts
-from pfp_jax._devices import cores, in_threads
+from pfp_jax._runtime import _hosts
+from pfp_jax._runtime._devices import cores, in_threads
 
 T = TypeVar("T")
 

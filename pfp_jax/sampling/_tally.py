@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from pfp_jax import _checks
-from pfp_jax._checkpoint import Checkpoint
-from pfp_jax._devices import require_memory
-from pfp_jax._grid import Grid
-from pfp_jax._progress import progress_bar
-from pfp_jax._sde import PeriodicSDE
+from pfp_jax._runtime._checkpoint import Checkpoint
+from pfp_jax._runtime._progress import progress_bar
+from pfp_jax.core import _checks
+from pfp_jax.core._checks import require_memory
+from pfp_jax.core._grid import Grid
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._bins import GROUPS
 from pfp_jax.sampling._ensemble import STRETCH, Ensemble, Recorder

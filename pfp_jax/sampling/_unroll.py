@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from pfp_jax._precision import bind, interpret
+from pfp_jax._runtime._precision import bind, interpret
 from pfp_jax.sampling._sines import VECTORISED
 from pfp_jax.sampling._streams import on_cpu
 

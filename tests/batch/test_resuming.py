@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import pfp_jax as pfp
-from pfp_jax import _files
+from pfp_jax._runtime import _files
 from pfp_jax.coupling import _batch, _waves
 from pfp_jax.neural._objective import optimiser_digest
 from pfp_jax.sampling._ensemble import Ensemble

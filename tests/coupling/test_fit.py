@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pfp_jax as pfp
-from pfp_jax._arrays import Record
+from pfp_jax.core._results import Record
 from pfp_jax.coupling._survival import CouplingTimes
 from tests.truths import TWO_PI
 

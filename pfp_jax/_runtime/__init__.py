@@ -1,0 +1,1 @@
+"""Devices, hosts, precision, checkpoints, progress and tracing. It knows nothing of SDEs."""

@@ -1,0 +1,1 @@
+"""The SDE, its boundaries, grids, results and errors."""

@@ -1,0 +1,113 @@
+"""Argument checks shared by the public functions."""
+
+import math
+from collections.abc import Collection
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from pfp_jax._runtime._devices import memory_limit
+from pfp_jax.core._errors import TooLargeError
+
+T = TypeVar("T")
+
+MOST_DIMENSIONS = 20
+MOST_STEPS = 1e15
+
+
+def _as_float(value: Any) -> float:
+    """The value of a real scalar, and NaN for anything else."""
+    if isinstance(value, bool | str | bytes) or np.ndim(value) != 0:
+        return math.nan
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def finite(name: str, value: Any) -> float:
+    number = _as_float(value)
+    if not math.isfinite(number):
+        raise ValueError(f"`{name}` must be a finite number, but got {value!r}.")
+    return number
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    number = _as_float(value)
+    if not (0 < number < math.inf or (or_zero and number == 0)):
+        kind = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"`{name}` must be a finite, {kind} number, but got {value!r}.")
+    return number
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number; floats such as 1e9 are welcome."""
+    number = _as_float(value)
+    if not (number.is_integer() and number >= minimum):
+        raise ValueError(f"`{name}` must be a whole number, {minimum} or more, but got {value!r}.")
+    return int(value)
+
+
+def dimension(dim: int) -> None:
+    """For the methods that rest on a network."""
+    if dim > MOST_DIMENSIONS:
+        raise TooLargeError(
+            f"`sde` is too large: it has dim={dim}, and a density can be learned in at most "
+            f"{MOST_DIMENSIONS} dimensions. Use pfp.sample_paths for its moments and marginals."
+        )
+
+
+def work(name: str, amount: float, fix: str) -> None:
+    """Refuse a run that no machine would finish."""
+    if amount > MOST_STEPS:
+        raise TooLargeError(
+            f"`{name}` is too large: it asks for {amount:.2g} time steps, and the limit is "
+            f"{MOST_STEPS:.0e}. {fix}"
+        )
+
+
+def choice(name: str, value: T, options: Collection[T]) -> T:
+    if value not in list(options):
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"`{name}` must be one of {listed}, but got {value!r}.")
+    return value
+
+
+def instance(name: str, value: Any, kind: type, source: str = "") -> None:
+    if not isinstance(value, kind):
+        fix = f"Pass {source}." if source else "Check the order of the arguments."
+        raise TypeError(
+            f"`{name}` must be a {kind.__name__}, but got {type(value).__name__}. {fix}"
+        )
+
+
+def axis_list(name: str, axes: Any, dim: int) -> tuple[int, ...]:
+    """One or several distinct coordinate numbers."""
+    listed = tuple(np.atleast_1d(axes).tolist())
+    valid = all(isinstance(axis, int) and 0 <= axis < dim for axis in listed)
+    if not (listed and valid and len(set(listed)) == len(listed)):
+        raise ValueError(
+            f"`{name}` must name distinct coordinates from 0 to {dim - 1}, but got {axes!r}."
+        )
+    return listed
+
+
+def random_key(key: Any) -> jax.Array:
+    """A single typed key, from either of JAX's key formats."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jax.numpy.asarray(key))
+        if isinstance(key, jax.Array) and key.shape == ():
+            typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+            if typed:
+                return key
+    raise TypeError(f"`key` must be one JAX random key, but got {key!r}. Use jax.random.key(0).")
+
+
+def require_memory(needed: float, what: str, fix: str) -> None:
+    if needed > memory_limit():
+        raise TooLargeError(
+            f"{what} is too large: it needs about {needed / 1e9:,.1f} GB of memory, and this "
+            f"machine has {memory_limit() / 1e9:.1f} GB. {fix}"
+        )

@@ -1,0 +1,123 @@
+"""A box cut into cells, and a period cut into layers."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Float
+
+from pfp_jax.core import _checks
+from pfp_jax.core._boundaries import Axis, Circle, Walls
+
+Edge = Literal["open", "wall", "wrap"]
+Edges = tuple[tuple[Edge, Edge], ...]
+"""For each axis, what lies at the box's lower and upper edge."""
+
+
+def as_bounds(bounds: Any) -> tuple[tuple[float, float], ...]:
+    try:
+        array = np.atleast_2d(np.array(bounds, dtype=float))
+    except (TypeError, ValueError):
+        array = np.empty((0, 0))
+    if array.shape[1:] != (2,) or not np.isfinite(array).all() or np.any(np.diff(array) <= 0):
+        raise ValueError(
+            f"`bounds` must hold one finite pair (low, high) with low < high for each coordinate, "
+            f"as in [(-3, 3), (0, 1)], but got {bounds!r}."
+        )
+    return tuple((low, high) for low, high in array.tolist())
+
+
+@dataclass(frozen=True, init=False)
+class Grid:
+    """Equal cells over a box, and `layers` equally spaced times k·T/layers over the period.
+
+    Args:
+        bounds: one `(low, high)` pair for each coordinate.
+        shape: the number of cells along each coordinate, or one number for all.
+        layers: the number of distinct times; the last is followed by the first.
+    """
+
+    bounds: tuple[tuple[float, float], ...]
+    shape: tuple[int, ...]
+    layers: int
+
+    def __init__(self, bounds: Any, shape: Any, layers: int = 32) -> None:
+        bounds = as_bounds(bounds)
+        sizes = (shape,) * len(bounds) if np.ndim(shape) == 0 else tuple(shape)
+        if len(sizes) != len(bounds):
+            raise ValueError(
+                f"`shape` has {len(sizes)} entries but `bounds` has {len(bounds)} pairs. "
+                f"Give one number of cells for each coordinate; time goes in `layers`."
+            )
+        object.__setattr__(self, "bounds", bounds)
+        object.__setattr__(self, "shape", tuple(_checks.count("shape", size) for size in sizes))
+        object.__setattr__(self, "layers", _checks.count("layers", layers))
+
+    @property
+    def dim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def cells(self) -> int:
+        """The number of cells in one layer."""
+        return math.prod(self.shape)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(
+            (high - low) / n for (low, high), n in zip(self.bounds, self.shape, strict=True)
+        )
+
+    @property
+    def cell_volume(self) -> float:
+        return math.prod(self.spacing)
+
+    @property
+    def axes(self) -> tuple[Float[np.ndarray, "_"], ...]:
+        """The cell centres along each coordinate."""
+        centres = []
+        for (low, _), n, h in zip(self.bounds, self.shape, self.spacing, strict=True):
+            x = low + (np.arange(n) + 0.5) * h
+            # A centre at zero is made exact, so that a drift singular there is seen to be.
+            centres.append(np.where(np.abs(x) < 1e-9 * h, 0.0, x))
+        return tuple(centres)
+
+    @property
+    def points(self) -> Float[np.ndarray, "*shape dim"]:
+        """The centre of every cell."""
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1)
+
+
+def edges_of(grid: Grid, axes: tuple[Axis, ...]) -> Edges:
+    """How the box sits among a model's axes, or an error if it does not fit them."""
+    _checks.instance("grid", grid, Grid)
+    if grid.dim != len(axes):
+        raise ValueError(
+            f"`grid` has {grid.dim} coordinates but the SDE has dim={len(axes)}. "
+            f"Give `bounds` and `shape` one entry for each coordinate."
+        )
+    return tuple(_axis_edges(index, *grid.bounds[index], axis) for index, axis in enumerate(axes))
+
+
+def _axis_edges(index: int, low: float, high: float, axis: Axis) -> tuple[Edge, Edge]:
+    slack = 1e-6 * (high - low)  # room for ends that passed through float32
+    if isinstance(axis, Circle):
+        if abs(high - low - axis.length) <= slack:
+            return "wrap", "wrap"
+        fits = high - low < axis.length
+    elif isinstance(axis, Walls):
+        if low >= axis.low - slack and high <= axis.high + slack:
+            return (
+                "wall" if low <= axis.low + slack else "open",
+                "wall" if high >= axis.high - slack else "open",
+            )
+        fits = False
+    else:
+        fits = True
+    if not fits:
+        raise ValueError(
+            f"The grid's `bounds` ({low:g}, {high:g}) for coordinate {index} reach beyond {axis}. "
+            f"Keep the box within it."
+        )
+    return "open", "open"

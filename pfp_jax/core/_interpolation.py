@@ -1,0 +1,91 @@
+"""Local polynomial interpolation, in space and in time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
+
+_POINTS_AT_OPEN_END = 4
+
+
+def lagrange(
+    nodes: Float[np.ndarray, "n"], position: AnyArray, used: Bool[AnyArray, "... n"] | None = None
+) -> Float[AnyArray, "... n"]:
+    """The weights that interpolate values at `nodes`, or the `used` ones, to each position."""
+    xp = namespace(position)
+    same = np.eye(len(nodes), dtype=bool)
+    factors = (xp.asarray(position)[..., None, None] - nodes) / (nodes[:, None] - nodes + same)
+    if used is None:
+        return xp.where(same, 1.0, factors).prod(axis=-1)
+    return xp.where(same | ~used[..., None, :], 1.0, factors).prod(axis=-1) * used
+
+
+def stencil(
+    position: AnyArray, size: int, points: int, wrap: bool, open_ends: Sequence[bool] = ()
+) -> tuple[AnyArray, AnyArray]:
+    """Indices and weights of the `points` values nearest each position, of `size` in all.
+
+    Near an open end the stencil shrinks to stay centred: a long one-sided polynomial through a
+    steep tail swings far below zero.
+    """
+    xp = namespace(position)
+    points = points if wrap else min(points, size)
+    first = xp.floor(position + 1 - points / 2).astype(int)
+    if not wrap:
+        first = xp.clip(first, 0, size - points)
+    offsets, used = np.arange(points), None
+    indices = first[..., None] + offsets
+    if any(open_ends):
+        before = xp.floor(position)[..., None] + 1
+        low, high = (xp.maximum(2 * n, _POINTS_AT_OPEN_END) for n in (before, size - before))
+        used = ((indices < low) | (not open_ends[0])) & (
+            (indices >= size - high) | (not open_ends[1])
+        )
+    return indices % size, lagrange(offsets.astype(float), position - first, used)
+
+
+@dataclass(frozen=True)
+class Layers:
+    """Times k·T/count, of which `kept` consecutive ones from `first` hold values.
+
+    Like every timeline, it works in phases: time over the period.
+    """
+
+    count: int
+    points: int
+    first: int = 0
+    kept: int | None = None
+    """None for the whole period, with the last layer followed by the first."""
+
+    @property
+    def nodes(self) -> Float[np.ndarray, "nodes"]:
+        """The phases at which values are stored."""
+        return (self.first + np.arange(self.kept or self.count)) / self.count
+
+    @property
+    def quadrature(self) -> Float[np.ndarray, "nodes"]:
+        """Weights that average over the nodes' span."""
+        return np.full(len(self.nodes), 1 / len(self.nodes))
+
+    @property
+    def is_whole(self) -> bool:
+        return self.kept in (None, self.count)
+
+    def stencil(self, phase: Any) -> tuple[AnyArray, AnyArray]:
+        """The nodes and weights that give the value at a phase."""
+        xp = namespace(phase)
+        position = xp.asarray((phase * self.count - self.first + 0.5) % self.count - 0.5)
+        if self.kept is None:
+            return stencil(position, self.count, self.points, wrap=True)
+        outside = position > self.kept - 0.5
+        if not is_traced(phase) and np.any(outside):
+            raise ValueError(
+                f"`t` lies outside the part of the period that this density covers, from "
+                f"{self.nodes[0]:.4g} to {self.nodes[-1]:.4g} periods. See its `times`."
+            )
+        indices, weights = stencil(position, self.kept, self.points, wrap=False)
+        return indices, xp.where(outside[..., None], np.nan, weights)

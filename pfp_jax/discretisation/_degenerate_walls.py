@@ -1,0 +1,83 @@
+"""Walls at which the noise dies out, as √x does at zero, so that the density may be infinite.
+
+There u ~ x^(α−1). The stencils get the values at the cell centres about right, but for α < 1 those
+miss much of the first cell's mass. So that cell holds its value times a factor that makes up the
+difference, and its coefficients are divided by the same factor, which leaves every flux as it was.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from pfp_jax._runtime._arrays import AnyArray, namespace
+from pfp_jax.core._grid import Edges, Grid
+
+_SUMMED = 8
+_LEAST_EXPONENT = 0.02
+"""At α ≤ 0 the wall absorbs. This much leaves the equations solvable."""
+_DYING = 3**0.5
+"""How much more noise the second cell has than the first, if Σ vanishes faster than √x."""
+
+
+def walls(edges: Edges) -> Iterator[tuple[int, int]]:
+    """The axis of each wall, and the direction along it that leads inwards."""
+    for axis, ends in enumerate(edges):
+        yield from ((axis, way) for way, end in zip((1, -1), ends, strict=True) if end == "wall")
+
+
+def beside(field: AnyArray, grid: Grid, axis: int, way: int) -> Float[AnyArray, "3 times ..."]:
+    """A field in the first three cells from a wall."""
+    shaped = field.reshape(-1, *grid.shape)
+    return namespace(field).moveaxis(shaped, 1 + axis, 0)[::way][:3]
+
+
+def is_silent(variance: Float[AnyArray, "3 ..."]) -> AnyArray:
+    return (variance[0] > 0) & (variance[1] > _DYING * variance[0])
+
+
+def _spread(near: AnyArray, cells: int, grid: Grid, axis: int, way: int) -> AnyArray:
+    """A field that is `near` in so many cells from a wall, and zero in the rest."""
+    chosen = (np.arange(grid.shape[axis]) < cells)[::way].reshape(-1, *[1] * grid.dim)
+    return namespace(near).moveaxis(chosen * near, 0, 1 + axis).reshape(len(near), -1)
+
+
+def calm_cells(variance: AnyArray, grid: Grid, edges: Edges, axis: int) -> AnyArray:
+    """Where no upwinding is wanted along an axis. Beside a silent wall the Péclet number is high
+    on any grid, though the density is smooth, and the upwind stencils there are of low order."""
+    return sum(
+        _spread(is_silent(beside(variance, grid, axis, way)), 3, grid, axis, way)
+        for wall_axis, way in walls(edges)
+        if wall_axis == axis
+    )
+
+
+def first_cell_factors(
+    drift: Float[AnyArray, "times cells dim"],
+    covariance: Float[AnyArray, "times cells dim dim"],
+    grid: Grid,
+    edges: Edges,
+    weights: list[np.ndarray],
+) -> list[tuple[int, Float[AnyArray, "times cells"]]]:
+    """For each wall: its axis, and a field that is 1 wherever the density is finite."""
+    xp, found = namespace(drift, covariance), []
+    for axis, way in walls(edges):
+        push = way * grid.spacing[axis] * beside(drift[..., axis], grid, axis, way)
+        variance = beside(covariance[..., axis, axis], grid, axis, way)
+        silent = is_silent(variance)
+        if xp is np and not silent.any():
+            continue
+        variance = xp.where(silent, variance, 1)
+        # With no flux, u = exp(∫2f/Σ)/Σ. Its exponent is extrapolated to the wall.
+        rise = 1.5 * (push[0] / variance[0] - push[1] / variance[1])
+        exponent = 1 + rise - xp.log(variance[1] / variance[0]) / math.log(3)
+        singular = silent & (exponent < 1)
+        alpha = xp.where(singular, xp.maximum(exponent, _LEAST_EXPONENT), 1)
+
+        rule = weights[axis][::way][: min(_SUMMED, grid.shape[axis] // 2)]
+        summed = sum(w * (j + 0.5) ** (alpha - 1) for j, w in enumerate(rule))
+        exact = len(rule) ** alpha / alpha - (alpha - 1) / 24 * len(rule) ** (alpha - 2)
+        extra = xp.where(singular, (exact - summed) / (rule[0] * 0.5 ** (alpha - 1)), 0)
+        found.append((axis, 1 + _spread(extra, 1, grid, axis, way)))
+    return found

@@ -1,0 +1,1 @@
+"""Krylov solvers and preconditioners, for SciPy and for JAX."""
