@@ -1,6 +1,7 @@
 from . import coupling as coupling
 from . import models as models
 from . import plot as plot
+from .analysis._observables import Harmonics as Harmonics
 from .analysis._observables import current as current
 from .analysis._observables import harmonics as harmonics
 from .analysis._observables import mean_velocity as mean_velocity
@@ -13,11 +14,17 @@ from .core._errors import ConvergenceError as ConvergenceError
 from .core._errors import TooLargeError as TooLargeError
 from .core._grid import Grid as Grid
 from .core._gridded import GridDensity as GridDensity
+from .core._gridded import GridFunction as GridFunction
+from .core._results import Status as Status
 from .core._sde import PeriodicSDE as PeriodicSDE
+from .coupling._fit import RateFit as RateFit
 from .coupling._fit import fit_rate as fit_rate
+from .coupling._survival import CouplingTimes as CouplingTimes
 from .coupling._times import coupling_times as coupling_times
 from .discretisation._constraints import fokker_planck_matrix as fokker_planck_matrix
+from .grid_solvers._angles import PrincipalAngles as PrincipalAngles
 from .grid_solvers._angles import principal_angles as principal_angles
+from .grid_solvers._floquet import Spectrum as Spectrum
 from .grid_solvers._floquet import floquet as floquet
 from .grid_solvers._project import project as project
 from .grid_solvers._solve import solve as solve
@@ -27,8 +34,10 @@ from .io._store import save as save
 from .neural._density import NeuralDensity as NeuralDensity
 from .neural._recipe import Recipe as Recipe
 from .neural._train import train as train
+from .sampling._boxes import PointDensity as PointDensity
 from .sampling._boxes import monte_carlo_at as monte_carlo_at
 from .sampling._collocation import collocation_points as collocation_points
 from .sampling._histogram import histogram as histogram
 from .sampling._monte_carlo import monte_carlo as monte_carlo
+from .sampling._paths import Paths as Paths
 from .sampling._paths import sample_paths as sample_paths

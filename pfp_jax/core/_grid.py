@@ -2,15 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from pfp_jax.core import _checks
-from pfp_jax.core._boundaries import Axis, Circle, Walls
+from pfp_jax.core._boundaries import Boundary, Edge, boundaries_of
 
-Edge = Literal["open", "wall", "wrap"]
 Edges = tuple[tuple[Edge, Edge], ...]
 """For each axis, what lies at the box's lower and upper edge."""
 
@@ -89,7 +88,7 @@ class Grid:
         return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1)
 
 
-def edges_of(grid: Grid, axes: tuple[Axis, ...]) -> Edges:
+def edges_of(grid: Grid, axes: tuple[Boundary | None, ...]) -> Edges:
     """How the box sits among a model's axes, or an error if it does not fit them."""
     _checks.instance("grid", grid, Grid)
     if grid.dim != len(axes):
@@ -97,27 +96,13 @@ def edges_of(grid: Grid, axes: tuple[Axis, ...]) -> Edges:
             f"`grid` has {grid.dim} coordinates but the SDE has dim={len(axes)}. "
             f"Give `bounds` and `shape` one entry for each coordinate."
         )
-    return tuple(_axis_edges(index, *grid.bounds[index], axis) for index, axis in enumerate(axes))
-
-
-def _axis_edges(index: int, low: float, high: float, axis: Axis) -> tuple[Edge, Edge]:
-    slack = 1e-6 * (high - low)  # room for ends that passed through float32
-    if isinstance(axis, Circle):
-        if abs(high - low - axis.length) <= slack:
-            return "wrap", "wrap"
-        fits = high - low < axis.length
-    elif isinstance(axis, Walls):
-        if low >= axis.low - slack and high <= axis.high + slack:
-            return (
-                "wall" if low <= axis.low + slack else "open",
-                "wall" if high >= axis.high - slack else "open",
+    edges = []
+    for index, axis in enumerate(boundaries_of(axes)):
+        low, high = grid.bounds[index]
+        if (ends := axis.edges(low, high)) is None:
+            raise ValueError(
+                f"The grid's `bounds` ({low:g}, {high:g}) for coordinate {index} reach beyond "
+                f"{axis}. Keep the box within it."
             )
-        fits = False
-    else:
-        fits = True
-    if not fits:
-        raise ValueError(
-            f"The grid's `bounds` ({low:g}, {high:g}) for coordinate {index} reach beyond {axis}. "
-            f"Keep the box within it."
-        )
-    return "open", "open"
+        edges.append(ends)
+    return tuple(edges)

@@ -5,7 +5,7 @@ import functools
 import itertools
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -17,7 +17,7 @@ from pfp_jax.core._boundaries import Circle
 from pfp_jax.core._density import Density, as_observable, as_points, as_time, observe
 from pfp_jax.core._grid import Edges, Grid, edges_of
 from pfp_jax.core._interpolation import Layers, stencil
-from pfp_jax.core._results import Record
+from pfp_jax.core._results import STATIC, Record, Result
 from pfp_jax.core._sde import PeriodicSDE
 
 if TYPE_CHECKING:
@@ -37,21 +37,18 @@ class Timeline(Protocol):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GridFunction:
+class GridFunction(Result):
     """A periodic function of time and state, known at the centres of a grid's cells."""
 
-    grid: Grid
+    grid: Grid = field(metadata=STATIC)
     period: Any
     _nodal: Inexact[AnyArray, "nodes *shape"]
-    _timeline: Timeline
-    _edges: Edges
-    _points: int
+    _timeline: Timeline = field(metadata=STATIC)
+    _edges: Edges = field(metadata=STATIC)
+    _points: int = field(metadata=STATIC)
     """How many cells along each axis an interpolated value draws on."""
-    _weights: tuple[np.ndarray, ...] | None = None
+    _weights: tuple[tuple[float, ...], ...] | None = field(default=None, metadata=STATIC)
     """Quadrature weights along each axis, in cell widths; None for the midpoint rule."""
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_nodal", read_only(self._nodal))
 
     @property
     def dim(self) -> int:
@@ -156,7 +153,7 @@ class GridDensity(GridFunction, Density):
 
     def _axis_weights(self, axis: int) -> np.ndarray:
         relative = np.ones(self.grid.shape[axis]) if self._weights is None else self._weights[axis]
-        return relative * self.grid.spacing[axis]
+        return np.asarray(relative) * self.grid.spacing[axis]
 
     @property
     def _volumes(self) -> Float[np.ndarray, "*shape"]:

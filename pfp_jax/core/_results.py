@@ -1,9 +1,31 @@
-"""What all results share."""
+"""What all results share: their records, their status, and being pytrees."""
 
+import dataclasses
+import enum
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
+
+from pfp_jax._runtime._arrays import AnyArray, read_only
+
+_INT32 = np.iinfo(np.int32)
+
+
+class Status(enum.IntEnum):
+    """How a computation ended. Under `jit` or `vmap` it is an array of these numbers.
+
+    Where a plain call warns, a traced one has the status INACCURATE. Where a plain call raises
+    an error from the model's values, a traced one has one of the later statuses.
+    """
+
+    OK = 0
+    INACCURATE = 1
+    NOT_CONVERGED = 2
+    NOT_FINITE = 3
+    NOT_PERIODIC = 4
 
 
 def _plain(value: Any) -> Any:
@@ -12,14 +34,33 @@ def _plain(value: Any) -> Any:
         return {name: _plain(entry) for name, entry in value.items()}
     if isinstance(value, list | tuple):
         return tuple(map(_plain, value))
+    if isinstance(value, Status):
+        return int(value)
     return value.item() if isinstance(value, np.generic) else value
 
 
+def _is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray | jax.Array)
+
+
+def _is_measurement(value: Any) -> bool:
+    """A number that JAX can hold without 64-bit integers, or an array."""
+    if isinstance(value, int):
+        return _INT32.min <= value <= _INT32.max
+    return isinstance(value, float) or _is_array(value)
+
+
+@jax.tree_util.register_pytree_node_class
 class Record(Mapping[str, Any]):
-    """The read-only mapping in which results keep their settings and diagnostics."""
+    """The read-only mapping in which results keep their settings and diagnostics.
+
+    As a pytree, its arrays are leaves and the rest is static. A choice such as `dt` therefore
+    stays a Python number under `jit`, where it can fix the shapes of another call.
+    """
 
     def __init__(self, **entries: Any) -> None:
         self._entries = _plain(entries)
+        self._is_leaf = tuple(map(_is_array, jax.tree.leaves(tuple(self._entries.values()))))
 
     def __getitem__(self, name: str) -> Any:
         return self._entries[name]
@@ -33,12 +74,108 @@ class Record(Mapping[str, Any]):
     def __repr__(self) -> str:
         return repr(self._entries)
 
+    def measured(self) -> "Record":
+        """The same record with its numbers as leaves too, as diagnostics are."""
+        values = jax.tree.leaves(tuple(self._entries.values()))
+        pairs = zip(self._is_leaf, values, strict=True)
+        return self._of(self._entries, tuple(leaf or _is_measurement(v) for leaf, v in pairs))
+
+    @classmethod
+    def _of(cls, entries: dict[str, Any], is_leaf: tuple[bool, ...]) -> "Record":
+        record = object.__new__(cls)
+        record._entries, record._is_leaf = entries, is_leaf
+        return record
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        values, structure = jax.tree.flatten(tuple(self._entries.values()))
+        pairs = list(zip(self._is_leaf, values, strict=True))
+        static = tuple(value for leaf, value in pairs if not leaf)
+        leaves = [value for leaf, value in pairs if leaf]
+        return leaves, (tuple(self._entries), structure, self._is_leaf, static)
+
+    @classmethod
+    def tree_unflatten(cls, frame: tuple[Any, ...], leaves: Any) -> "Record":
+        names, structure, is_leaf, static = frame
+        leaves, static = iter(leaves), iter(static)
+        values = structure.unflatten([next(leaves if leaf else static) for leaf in is_leaf])
+        return cls._of(dict(zip(names, values, strict=True)), is_leaf)
+
+
+STATIC = {"static": True}
+"""`field(metadata=STATIC)` makes a field part of a result's structure: hashable, never traced."""
+
+
+class Result:
+    """The base of every result: a frozen dataclass that is a pytree, with read-only arrays."""
+
+    diagnostics: Record
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
+
+    def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            object.__setattr__(self, name, read_only(value))
+        if "diagnostics" in vars(self):
+            object.__setattr__(self, "diagnostics", self.diagnostics.measured())
+
+    @property
+    def status(self) -> Status | AnyArray:
+        """A `pfp.Status`, or an array of them for a result of `jit` or `vmap`."""
+        diagnostics: Mapping[str, Any] = getattr(self, "diagnostics", {})
+        status = diagnostics.get("status", Status.OK)
+        if not isinstance(status, int):
+            return status
+        if status == Status.OK and diagnostics.get("warnings"):
+            return Status.INACCURATE
+        return Status(status)
+
+
+@functools.cache
+def _field_names(cls: type) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Those of the children, and those of the static fields."""
+    fields = dataclasses.fields(cls)
+    return (
+        tuple(field.name for field in fields if not field.metadata.get("static")),
+        tuple(field.name for field in fields if field.metadata.get("static")),
+    )
+
+
+def _flatten(result: Result) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    children, fixed = _field_names(type(result))  # type: ignore[arg-type]
+    keyed = [(jax.tree_util.GetAttrKey(name), getattr(result, name)) for name in children]
+    return keyed, tuple(getattr(result, name) for name in fixed)
+
+
+def _unflatten(cls: type, fixed_values: tuple[Any, ...], child_values: Any) -> Result:
+    """Without the constructor, since JAX passes placeholders for the leaves."""
+    children, fixed = _field_names(cls)
+    result: Result = object.__new__(cls)
+    vars(result).update(zip((*children, *fixed), (*child_values, *fixed_values), strict=True))
+    return result
+
+
+def _scalar_text(value: Any) -> str | None:
+    """A number or an array of them as a summary shows it; None for anything else."""
+    if isinstance(value, jax.core.Tracer):
+        return "traced"
+    if _is_array(value) and value.ndim:
+        return f"{np.min(value):.3g} to {np.max(value):.3g}" if value.size else None
+    value = value.item() if _is_array(value) else value
+    if isinstance(value, float):
+        return format(value, ".3g")
+    return str(value) if isinstance(value, int) else None
+
 
 def summary(title: str, diagnostics: Mapping[str, Any]) -> str:
-    """The text that a result prints: a title, its scalar diagnostics, and its warnings."""
+    """The text that a result prints: a title, its numerical diagnostics, and its warnings."""
     lines = [title]
     for name, value in diagnostics.items():
-        if isinstance(value, int | float):
-            lines.append(f"  {name}: {format(value, '.3g') if isinstance(value, float) else value}")
+        if name == "status" and not isinstance(value, jax.core.Tracer):
+            seen = [Status(code).name for code in np.unique(np.asarray(value))]
+            lines.append(f"  status: {', '.join(seen)}")
+        elif (text := _scalar_text(value)) is not None:
+            lines.append(f"  {name}: {text}")
     lines += [f"  warning: {message}" for message in diagnostics.get("warnings", ())]
     return "\n".join(lines)

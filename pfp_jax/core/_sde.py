@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from pfp_jax._runtime import _tracing
 from pfp_jax._runtime._arrays import is_traced
 from pfp_jax.core import _checks
-from pfp_jax.core._boundaries import Axis, Circle, Walls
+from pfp_jax.core._boundaries import Axis, Boundary, Circle, Walls, boundaries_of
 
 Time = Float[ArrayLike, ""]
 State = Float[Array, "dim"]
@@ -81,6 +81,11 @@ class PeriodicSDE(eqx.Module):
     def period(self) -> Any:
         """T: a float, or a tracer inside a JAX transformation."""
         return self._period if is_traced(self._period) else float(self._period)
+
+    @property
+    def boundaries(self) -> tuple[Boundary, ...]:
+        """`axes`, with an object for each line too."""
+        return boundaries_of(self.axes)
 
     @property
     def noise_dim(self) -> int:

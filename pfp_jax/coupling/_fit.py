@@ -12,7 +12,7 @@ from pfp_jax._runtime._arrays import read_only
 from pfp_jax.core import _checks, _fourier
 from pfp_jax.core._coefficients import scattered_phases
 from pfp_jax.core._errors import warn
-from pfp_jax.core._results import Record, summary
+from pfp_jax.core._results import Record, Result, summary
 from pfp_jax.coupling._survival import CouplingTimes
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _MORE_DATA = "Use more `pairs`, a longer `horizon`, or splitting=True."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RateFit:
+class RateFit(Result):
     """The exponential tail of some coupling times. All times count from the pairs' start.
 
     The rate is a lower bound on the true rate of convergence, and depends on the coupling.

@@ -8,15 +8,14 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Int
 
-from pfp_jax._runtime._arrays import read_only
-from pfp_jax.core._results import Record, summary
+from pfp_jax.core._results import Record, Result, summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CouplingTimes:
+class CouplingTimes(Result):
     """When each pair met, counted from its start.
 
     Attributes:
@@ -34,10 +33,6 @@ class CouplingTimes:
     diagnostics: Record
     _groups: Int[np.ndarray, "pairs"]
     """Labels of groups that share no ancestor, so that their scatter is an honest error."""
-
-    def __post_init__(self) -> None:
-        for name in ("times", "censored", "weights"):
-            object.__setattr__(self, name, read_only(getattr(self, name)))
 
     def _first_survivor(self, t: Any) -> np.ndarray:
         return np.searchsorted(self.times[~self.censored], t, side="right")

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from pfp_jax.core._grid import Edge
+from pfp_jax.core._boundaries import Edge
 
 _WALL_WIDTH = 6  # wider one-sided stencils make the operator unstable
 

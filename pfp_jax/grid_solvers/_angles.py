@@ -11,13 +11,13 @@ from pfp_jax._runtime._arrays import read_only
 from pfp_jax.core import _checks
 from pfp_jax.core._checks import require_memory
 from pfp_jax.core._grid import Grid
-from pfp_jax.core._results import Record, summary
+from pfp_jax.core._results import Record, Result, summary
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.discretisation._constraints import Constraints, Scheme
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PrincipalAngles:
+class PrincipalAngles(Result):
     """`angles` rise from 0 to π/2, and there is one for each dimension of Ker A."""
 
     angles: Float[np.ndarray, "kernel"]

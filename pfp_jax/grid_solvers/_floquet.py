@@ -14,7 +14,7 @@ from pfp_jax.core._coefficients import has_tracers
 from pfp_jax.core._errors import ConvergenceError, warn
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridFunction
-from pfp_jax.core._results import Record, summary
+from pfp_jax.core._results import Record, Result, summary
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.discretisation._elements import STAGES
 from pfp_jax.discretisation._space_time import Period
@@ -26,7 +26,7 @@ _MOST_ELEMENTS = 4096
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Spectrum:
+class Spectrum(Result):
     """P(t, x | s, y) = Σᵢ exp(exponents[i] (t − s)) forward[i](t, x) backward[i](s, y).
 
     Attributes:

@@ -120,7 +120,7 @@ def project(
         _timeline=constraints.timeline,
         _edges=constraints.space.edges,
         _points=4,
-        _weights=tuple(axis.weights for axis in constraints.space.axes),
+        _weights=tuple(tuple(axis.weights.tolist()) for axis in constraints.space.axes),
     )
 
 

@@ -123,7 +123,7 @@ def layout(operator: Operator, elements: Elements, nodal: AnyArray) -> dict[str,
         "_timeline": elements,
         "_edges": operator.edges,
         "_points": min(operator.order, 8),
-        "_weights": tuple(axis.weights for axis in operator.axes),
+        "_weights": tuple(tuple(axis.weights.tolist()) for axis in operator.axes),
     }
 
 

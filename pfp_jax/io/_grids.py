@@ -7,6 +7,7 @@ import numpy as np
 from xarray import Dataset
 
 from pfp_jax._runtime._arrays import read_only
+from pfp_jax.core._boundaries import Edge
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity, GridFunction
 from pfp_jax.core._interpolation import Layers
@@ -41,7 +42,7 @@ def _frame(function: GridFunction) -> Dataset:
     if isinstance(timeline, Elements):
         dataset.coords["node"] = timeline.nodes * function.period
     for name, weights in zip(_space(grid), function._weights or (), strict=False):
-        dataset[f"weights_{name}"] = name, weights
+        dataset[f"weights_{name}"] = name, np.array(weights)
     return dataset
 
 
@@ -55,9 +56,9 @@ def _read_frame(dataset: Dataset) -> dict[str, Any]:
         "_timeline": Elements(**timeline | {"edges": tuple(timeline["edges"])})
         if "edges" in timeline
         else Layers(**timeline),
-        "_edges": tuple(map(tuple, layout["edges"])),
+        "_edges": tuple(tuple(map(Edge, ends)) for ends in layout["edges"]),
         "_points": layout["points"],
-        "_weights": tuple(dataset[name].values for name in weights)
+        "_weights": tuple(tuple(dataset[name].values.tolist()) for name in weights)
         if weights[0] in dataset
         else None,
     }

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import equinox as eqx
@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from pfp_jax._runtime._arrays import AnyArray, read_only
+from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax.core import _checks
 from pfp_jax.core._coefficients import coefficients, scattered_phases, some_rows
@@ -22,7 +22,7 @@ from pfp_jax.core._errors import warn
 from pfp_jax.core._grid import Grid, edges_of
 from pfp_jax.core._gridded import standard_error
 from pfp_jax.core._identity import digest
-from pfp_jax.core._results import Record, summary
+from pfp_jax.core._results import STATIC, Record, Result, summary
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._bins import Cells
@@ -37,10 +37,10 @@ def _relative_noise(error: np.ndarray, values: np.ndarray) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PointDensity:
+class PointDensity(Result):
     """`values[i]` is the mean density over the box of `grid` centred on `times[i]`, `states[i]`."""
 
-    grid: Grid
+    grid: Grid = field(metadata=STATIC)
     period: float
     times: Float[np.ndarray, "points"]
     states: Float[np.ndarray, "points dim"]
@@ -48,10 +48,6 @@ class PointDensity:
     standard_error: Float[np.ndarray, "points"]
     settings: Record
     diagnostics: Record
-
-    def __post_init__(self) -> None:
-        for name in _ARRAYS:
-            object.__setattr__(self, name, read_only(getattr(self, name)))
 
     def __getitem__(self, rows: Any) -> "PointDensity":
         """Some of the points, chosen by a slice, a mask or an array of numbers."""

@@ -13,7 +13,7 @@ from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.core import _checks
 from pfp_jax.core._checks import require_memory
 from pfp_jax.core._errors import warn
-from pfp_jax.core._results import Record, summary
+from pfp_jax.core._results import Record, Result, summary
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _scales, _settling
 from pfp_jax.sampling._ensemble import Clock, Columns, Ensemble, Recorder
@@ -21,7 +21,7 @@ from pfp_jax.sampling._steps import choose_stepper
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Paths:
+class Paths(Result):
     """`states[path, i]` is the state at `times[i]`."""
 
     times: Float[np.ndarray, "times"]
