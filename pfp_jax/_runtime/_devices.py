@@ -46,6 +46,15 @@ def memory_limit() -> int:
     return limit
 
 
+def device_memory_limit() -> int:
+    """Bytes that JAX may allocate on the device that computes here; on a CPU, `memory_limit()`."""
+    device = jax.config.jax_default_device
+    if device is None or isinstance(device, str):  # a string names a platform
+        device = jax.local_devices(backend=device)[0]
+    statistics = device.memory_stats() or {}  # a CPU device keeps none
+    return int(statistics.get("bytes_limit") or memory_limit())
+
+
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
     """Compute in float64 for this block alone, on the CPU if the accelerator is a TPU."""

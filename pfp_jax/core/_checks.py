@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from pfp_jax._runtime._devices import memory_limit
+from pfp_jax._runtime._arrays import is_traced
+from pfp_jax._runtime._devices import device_memory_limit, memory_limit
 from pfp_jax.core._errors import TooLargeError
 
 T = TypeVar("T")
@@ -16,8 +17,23 @@ MOST_DIMENSIONS = 20
 MOST_STEPS = 1e15
 
 
-def _as_float(value: Any) -> float:
-    """The value of a real scalar, and NaN for anything else."""
+_MAKE_STATIC = (
+    "It must be a Python number: close over it, or make it a static argument of jax.jit "
+    "(static_argnames)."
+)
+
+
+def not_traced(name: str, value: Any, fix: str = _MAKE_STATIC) -> None:
+    """Refuse a value that is a tracer, or a pytree that holds one. `fix` is a whole sentence."""
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` is traced (by jit, vmap or grad), but its value is needed here. {fix}"
+        )
+
+
+def _as_float(name: str, value: Any) -> float:
+    """The value of a real scalar, and NaN for anything else that is concrete."""
+    not_traced(name, value)
     if isinstance(value, bool | str | bytes) or np.ndim(value) != 0:
         return math.nan
     try:
@@ -27,14 +43,14 @@ def _as_float(value: Any) -> float:
 
 
 def finite(name: str, value: Any) -> float:
-    number = _as_float(value)
+    number = _as_float(name, value)
     if not math.isfinite(number):
         raise ValueError(f"`{name}` must be a finite number, but got {value!r}.")
     return number
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
-    number = _as_float(value)
+    number = _as_float(name, value)
     if not (0 < number < math.inf or (or_zero and number == 0)):
         kind = "zero or positive" if or_zero else "positive"
         raise ValueError(f"`{name}` must be a finite, {kind} number, but got {value!r}.")
@@ -43,7 +59,7 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
     """A whole number; floats such as 1e9 are welcome."""
-    number = _as_float(value)
+    number = _as_float(name, value)
     if not (number.is_integer() and number >= minimum):
         raise ValueError(f"`{name}` must be a whole number, {minimum} or more, but got {value!r}.")
     return int(value)
@@ -68,6 +84,7 @@ def work(name: str, amount: float, fix: str) -> None:
 
 
 def choice(name: str, value: T, options: Collection[T]) -> T:
+    not_traced(name, value)
     if value not in list(options):
         listed = ", ".join(map(repr, options))
         raise ValueError(f"`{name}` must be one of {listed}, but got {value!r}.")
@@ -84,6 +101,7 @@ def instance(name: str, value: Any, kind: type, source: str = "") -> None:
 
 def axis_list(name: str, axes: Any, dim: int) -> tuple[int, ...]:
     """One or several distinct coordinate numbers."""
+    not_traced(name, axes)
     listed = tuple(np.atleast_1d(axes).tolist())
     valid = all(isinstance(axis, int) and 0 <= axis < dim for axis in listed)
     if not (listed and valid and len(set(listed)) == len(listed)):
@@ -110,4 +128,14 @@ def require_memory(needed: float, what: str, fix: str) -> None:
         raise TooLargeError(
             f"{what} is too large: it needs about {needed / 1e9:,.1f} GB of memory, and this "
             f"machine has {memory_limit() / 1e9:.1f} GB. {fix}"
+        )
+
+
+def require_device_memory(needed: float, what: str, fix: str) -> None:
+    """Refuse arrays of `needed` bytes on each device, if one device cannot hold them."""
+    available = device_memory_limit()
+    if needed > available:
+        raise TooLargeError(
+            f"{what} is too large: it needs about {needed / 1e9:,.1f} GB of memory on one device, "
+            f"which has {available / 1e9:.1f} GB. {fix}"
         )

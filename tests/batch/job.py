@@ -22,7 +22,7 @@ if count > 1:
     )
 
 import pfp_jax as pfp  # noqa: E402
-from pfp_jax import _files  # noqa: E402
+from pfp_jax._runtime import _files  # noqa: E402
 from tests.compiling import optimise_less  # noqa: E402
 
 optimise_less()
