@@ -17,7 +17,7 @@ _FARTHEST = 500
 def relax(
     sde: PeriodicSDE,
     starts: Float[np.ndarray, "n dim"],
-    scale: Float[np.ndarray, "dim"],
+    scale: Float[np.ndarray, " dim"],
     longest: float,
 ) -> Float[np.ndarray, "iterations n dim"]:
     """Linearly implicit Euler steps, which descend a slope of any steepness in a few dozen.
@@ -50,7 +50,7 @@ def relax(
 def wells_outside(
     sde: PeriodicSDE,
     box: Float[np.ndarray, "2 dim"],
-    scale: Float[np.ndarray, "dim"],
+    scale: Float[np.ndarray, " dim"],
     duration: float,
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "wells dim"]:

@@ -31,7 +31,7 @@ _ORDER = 5
 """The order of convergence to plan with, unless the last two grids show a lower one."""
 
 
-def _widths(survey: Survey) -> Float[np.ndarray, "dim"]:
+def _widths(survey: Survey) -> Float[np.ndarray, " dim"]:
     """The density's narrowest scale along each axis, roughly: that of a well, or of the cloud."""
     sde, cloud = survey.sde, survey.cloud
     covariances = np.array(
@@ -55,7 +55,7 @@ def _layers(survey: Survey, widths: np.ndarray) -> int:
     return max(12, round(np.linalg.norm(moves, axis=1).sum() * 0.75))
 
 
-def _refinement(u: GridDensity, excess: float, order: float) -> Float[np.ndarray, "dim"]:
+def _refinement(u: GridDensity, excess: float, order: float) -> Float[np.ndarray, " dim"]:
     """By how much to divide each spacing to divide the error by `excess`."""
     layers = u._nodal[::-4]
     roughness = np.array([np.linalg.norm(np.diff(layers, 6, axis=1 + i)) for i in range(u.dim)])

@@ -22,7 +22,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 @eqx.filter_jit
 def _at_points(
-    sde: PeriodicSDE, phase: Float[Array, "n"], x: Float[Array, "n dim"]
+    sde: PeriodicSDE, phase: Float[Array, " n"], x: Float[Array, "n dim"]
 ) -> tuple[Float[Array, "n dim"], Float[Array, "n dim dim"]]:
     t = (phase * sde.period).astype(x.dtype)
     return jax.vmap(sde.ito_drift)(t, x), jax.vmap(sde.covariance)(t, x)
@@ -114,7 +114,7 @@ def coefficients(
     return drift.reshape(*shape, sde.dim), covariance.reshape(*shape, sde.dim, sde.dim)
 
 
-def scattered_phases(count: int) -> Float[np.ndarray, "count"]:
+def scattered_phases(count: int) -> Float[np.ndarray, " count"]:
     """Phases that fill the period evenly but miss the simple fractions where forcing jumps."""
     return np.arange(1, count + 1) * _GOLDEN % 1
 

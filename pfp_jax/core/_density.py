@@ -46,7 +46,7 @@ class Density(abc.ABC):
         """The density of one coordinate, or of several in the order given."""
 
     @abc.abstractmethod
-    def _quadrature(self, t: float) -> tuple[Float[np.ndarray, "n dim"], Float[np.ndarray, "n"]]:
+    def _quadrature(self, t: float) -> tuple[Float[np.ndarray, "n dim"], Float[np.ndarray, " n"]]:
         """Points, and weights that integrate against u(t, ·)."""
 
     def _drawn(self, axes: tuple[int, ...], t: float | None) -> "GridDensity":

@@ -28,7 +28,7 @@ def signal_at(
     )
 
 
-def sample_phases() -> Float[np.ndarray, "samples"]:
+def sample_phases() -> Float[np.ndarray, " samples"]:
     return (np.arange(_SAMPLES) + 0.382) / _SAMPLES
 
 

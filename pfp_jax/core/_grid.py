@@ -73,7 +73,7 @@ class Grid:
         return math.prod(self.spacing)
 
     @property
-    def axes(self) -> tuple[Float[np.ndarray, "_"], ...]:
+    def axes(self) -> tuple[Float[np.ndarray, " _"], ...]:
         """The cell centres along each coordinate."""
         centres = []
         for (low, _), n, h in zip(self.bounds, self.shape, self.spacing, strict=True):

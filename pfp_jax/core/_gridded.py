@@ -42,7 +42,7 @@ class GridFunction(Result):
 
     grid: Grid = field(metadata=STATIC)
     period: Any
-    _nodal: Inexact[AnyArray, "nodes *shape"]
+    _nodal: Inexact[AnyArray, " nodes *shape"]
     _timeline: Timeline = field(metadata=STATIC)
     _edges: Edges = field(metadata=STATIC)
     _points: int = field(metadata=STATIC)
@@ -60,12 +60,12 @@ class GridFunction(Result):
         return self._timeline.nodes if stored else np.arange(self.grid.layers) / self.grid.layers
 
     @property
-    def times(self) -> Float[AnyArray, "layers"]:
+    def times(self) -> Float[AnyArray, " layers"]:
         """The time of each layer of `values`."""
         return self._phases * self.period
 
     @functools.cached_property
-    def values(self) -> Inexact[AnyArray, "layers *shape"]:
+    def values(self) -> Inexact[AnyArray, " layers *shape"]:
         """The function at `times` and the cell centres."""
         if isinstance(self._timeline, Layers):
             return self._nodal
@@ -160,7 +160,7 @@ class GridDensity(GridFunction, Density):
         return functools.reduce(np.multiply.outer, map(self._axis_weights, range(self.grid.dim)))
 
     @functools.cached_property
-    def standard_error(self) -> Float[np.ndarray, "layers *shape"] | None:
+    def standard_error(self) -> Float[np.ndarray, " layers *shape"] | None:
         """Of each entry of a histogram's `values`; None for a density that is not a histogram."""
         if self._groups is None or self._exposure is None:
             return None
@@ -240,8 +240,8 @@ def check_density(sde: PeriodicSDE, density: GridDensity) -> None:
 def standard_error(
     groups: Float[np.ndarray, "groups layers *shape"],
     exposure: Float[np.ndarray, "groups layers"],
-    mean: Float[np.ndarray, "layers *shape"],
-) -> Float[np.ndarray, "layers *shape"]:
+    mean: Float[np.ndarray, " layers *shape"],
+) -> Float[np.ndarray, " layers *shape"]:
     """The error of a pooled histogram, from the scatter of its groups (a ratio estimator)."""
     samples = exposure.reshape(*exposure.shape, *[1] * (mean.ndim - 1))
     squares = sum((counts - n * mean) ** 2 for counts, n in zip(groups, samples, strict=True))

@@ -13,7 +13,7 @@ _POINTS_AT_OPEN_END = 4
 
 
 def lagrange(
-    nodes: Float[np.ndarray, "n"], position: AnyArray, used: Bool[AnyArray, "... n"] | None = None
+    nodes: Float[np.ndarray, " n"], position: AnyArray, used: Bool[AnyArray, "... n"] | None = None
 ) -> Float[AnyArray, "... n"]:
     """The weights that interpolate values at `nodes`, or the `used` ones, to each position."""
     xp = namespace(position)

@@ -92,7 +92,7 @@ class PeriodicSDE(eqx.Module):
         """The number of independent Wiener processes."""
         return self.noise_shape[1] if len(self.noise_shape) == 2 else self.dim
 
-    def noise(self, t: Time, x: State) -> Float[Array, "dim *m"]:
+    def noise(self, t: Time, x: State) -> Float[Array, " dim *m"]:
         """σ as a matrix, or as its diagonal when it was given as a scalar or a diagonal."""
         sigma = _tracing.call(self.diffusion, t, x)
         return sigma if sigma.ndim == 2 else jnp.broadcast_to(sigma, (self.dim,))

@@ -100,7 +100,7 @@ class Batch:
         stream: Stream,
         seed: tuple[int, ...],
         states: Float[np.ndarray, "pairs 2*dim"],
-        groups: Int[np.ndarray, "pairs"],
+        groups: Int[np.ndarray, " pairs"],
         split: bool = False,
     ) -> None:
         self._setup, self._seed, self._split = setup, seed, split
@@ -180,7 +180,7 @@ class Batch:
         self._note(np.arange(len(self._groups)), np.full(len(self._groups), np.inf))
         return tuple(np.concatenate(part) for part in zip(*self._events, strict=True))
 
-    def _advance(self, count: int) -> Int[np.ndarray, "pairs"]:
+    def _advance(self, count: int) -> Int[np.ndarray, " pairs"]:
         setup, (rows, live), shards = self._setup, self._states.shape, len(self._stream.devices)
         (wide, narrow), share = _tile_widths(), -(-live // shards)
         fits_narrow = _NARROW_COST * -(-share // narrow) * narrow < -(-share // wide) * wide

@@ -40,7 +40,7 @@ class RateFit(Result):
     rate: float
     interval: tuple[float, float]
     window: tuple[float, float]
-    coefficients: Float[np.ndarray, "terms"]
+    coefficients: Float[np.ndarray, " terms"]
     times: CouplingTimes
     settings: Record
     diagnostics: Record
@@ -181,8 +181,8 @@ def _information(times: CouplingTimes, t: np.ndarray) -> np.ndarray:
 
 
 def _rates_from(
-    times: CouplingTimes, starts: Float[np.ndarray, "starts"], end: float, lag: float
-) -> tuple[Float[np.ndarray, "starts"], Float[np.ndarray, "groups starts"]]:
+    times: CouplingTimes, starts: Float[np.ndarray, " starts"], end: float, lag: float
+) -> tuple[Float[np.ndarray, " starts"], Float[np.ndarray, "groups starts"]]:
     """For each start, the mean slope of log survival, and each group's influence on it.
 
     Slopes are taken over one lag at a time from the start, and weighted by the pairs alive. When C

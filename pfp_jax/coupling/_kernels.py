@@ -61,12 +61,12 @@ class _Step(NamedTuple):
     """The law of a step's end point: mean + scale · (standard normals)."""
 
     mean: State
-    scale: Float[Array, "dim *m"]
+    scale: Float[Array, " dim *m"]
 
     def sample(self, normals: Any) -> State:
         return self.mean + times_noise(self.scale, normals)
 
-    def whiten(self, offset: State) -> tuple[Float[Array, "m"], Float[Array, "dim"]]:
+    def whiten(self, offset: State) -> tuple[Float[Array, " m"], Float[Array, " dim"]]:
         """The shortest normals that give an offset, and the factors of the law's volume."""
         if self.scale.ndim == 1:
             return offset * (1 / self.scale), jnp.abs(self.scale)
@@ -100,14 +100,14 @@ def _steps(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State) -> tuple[_St
     return first, second._replace(mean=jnp.stack(nearest))
 
 
-def _separation(first: _Step, second: _Step) -> Float[Array, "m"]:
+def _separation(first: _Step, second: _Step) -> Float[Array, " m"]:
     """From the second mean to the first, in standard deviations of a step."""
     return second.whiten(first.mean - second.mean)[0]
 
 
 def _mirrored(
-    normals: Sequence[Array], direction: Float[Array, "m"], skip: Any = False
-) -> tuple[Float[Array, "m"], Bool[Array, ""]]:
+    normals: Sequence[Array], direction: Float[Array, " m"], skip: Any = False
+) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
     """Reflect across the plane normal to a direction, if there is one. Returns `skip` again too.
 
     XLA stores a quotient but recomputes cheaper values for each coordinate, so `skip` travels

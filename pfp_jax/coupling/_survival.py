@@ -24,14 +24,14 @@ class CouplingTimes(Result):
         weights: each pair's share of the probability. They are equal, unless pairs were split.
     """
 
-    times: Float[np.ndarray, "pairs"]
-    censored: Bool[np.ndarray, "pairs"]
-    weights: Float[np.ndarray, "pairs"]
+    times: Float[np.ndarray, " pairs"]
+    censored: Bool[np.ndarray, " pairs"]
+    weights: Float[np.ndarray, " pairs"]
     horizon: float
     period: float
     settings: Record
     diagnostics: Record
-    _groups: Int[np.ndarray, "pairs"]
+    _groups: Int[np.ndarray, " pairs"]
     """Labels of groups that share no ancestor, so that their scatter is an honest error."""
 
     def _first_survivor(self, t: Any) -> np.ndarray:
@@ -49,7 +49,7 @@ class CouplingTimes(Result):
         """P(τ > t). Past the horizon it is NaN, if any pair was censored there."""
         return self._known(t, self._tail[self._first_survivor(t)] / self._tail[0])
 
-    def _influence(self, t: Float[np.ndarray, "n"]) -> Float[np.ndarray, "groups n"]:
+    def _influence(self, t: Float[np.ndarray, " n"]) -> Float[np.ndarray, "groups n"]:
         """Each group's part in the error of log survival; the squares add to its variance."""
         count, order = int(self._groups.max()) + 1, np.argsort(t)
         passed = np.searchsorted(

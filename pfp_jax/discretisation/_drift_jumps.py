@@ -34,7 +34,7 @@ def _difference(values: np.ndarray, order: int, axis: int, wrap: bool) -> np.nda
 
 def _rough_faces(
     field: Float[np.ndarray, "times cells"], grid: Grid, edges: Edges, axis: int
-) -> Bool[np.ndarray, "times *shape"]:
+) -> Bool[np.ndarray, " times *shape"]:
     """The cells after which a field's fifth difference outgrows its first, as at a jump."""
     shaped, wrap = field.reshape(-1, *grid.shape), edges[axis][0] == "wrap"
     rough = np.zeros(shaped.shape, bool)

@@ -21,7 +21,7 @@ _MOST_ELEMENTS_FOR_FORCING = 128
 
 
 @functools.cache
-def radau(stages: int) -> tuple[Float[np.ndarray, "stages"], Float[np.ndarray, "stages stages"]]:
+def radau(stages: int) -> tuple[Float[np.ndarray, " stages"], Float[np.ndarray, "stages stages"]]:
     """The Radau IIA nodes in (0, 1], and the matrix that integrates from 0 to each."""
     roots = np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real)
     primitives = legendre.legval(roots, legendre.legint(np.eye(stages), lbnd=-1)).T / 2
@@ -44,7 +44,7 @@ class Elements:
         return len(self.edges) - 1
 
     @property
-    def widths(self) -> Float[np.ndarray, "elements"]:
+    def widths(self) -> Float[np.ndarray, " elements"]:
         return np.diff(self.edges)
 
     @property
@@ -83,7 +83,7 @@ class Elements:
         starts = [np.linspace(a, b, int(n), endpoint=False) for (a, b), n in spans]
         return replace(self, edges=(*np.concatenate(starts).tolist(), 1.0))
 
-    def errors(self, values: Float[np.ndarray, "nodes cells"]) -> Float[np.ndarray, "elements"]:
+    def errors(self, values: Float[np.ndarray, "nodes cells"]) -> Float[np.ndarray, " elements"]:
         """The relative error within each element, judged by its highest Legendre coefficient."""
         if self.stages == 1:
             return np.zeros(len(self))

@@ -21,7 +21,7 @@ _WALL_WIDTH = 6  # wider one-sided stencils make the operator unstable
 @functools.cache
 def _weights(
     first: float, width: int, derivative: int, averaged: bool
-) -> Float[np.ndarray, "width"]:
+) -> Float[np.ndarray, " width"]:
     """Weights for the value or slope at 0, from cells centred at `first`, `first` + 1, ..."""
     centres, powers = first + np.arange(width), np.arange(width)[:, None]
     if averaged:
@@ -31,7 +31,7 @@ def _weights(
     return np.linalg.solve(moments, np.eye(width)[derivative])
 
 
-def _damping(_: float, width: int) -> Float[np.ndarray, "width"]:
+def _damping(_: float, width: int) -> Float[np.ndarray, " width"]:
     """What turns the central value at a face into the one biased to its left: a high difference."""
     first = (1 - width) / 2
     return np.append(_weights(first, width - 1, 0, True), 0) - _weights(first, width, 0, True)
@@ -51,7 +51,7 @@ class Stencils:
     """Faces to cells."""
     derivative: sparse.csr_array
     """Cells to cells."""
-    weights: Float[np.ndarray, "cells"]
+    weights: Float[np.ndarray, " cells"]
     """The quadrature under which every divergence sums to zero."""
 
 

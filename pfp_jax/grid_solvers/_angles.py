@@ -20,7 +20,7 @@ from pfp_jax.discretisation._constraints import Constraints, Scheme
 class PrincipalAngles(Result):
     """`angles` rise from 0 to π/2, and there is one for each dimension of Ker A."""
 
-    angles: Float[np.ndarray, "kernel"]
+    angles: Float[np.ndarray, " kernel"]
     settings: Record
     diagnostics: Record
 

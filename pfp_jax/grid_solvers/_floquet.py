@@ -38,10 +38,10 @@ class Spectrum(Result):
         errors: an estimate of each exponent's error from the grid.
     """
 
-    exponents: Complex[np.ndarray, "modes"]
+    exponents: Complex[np.ndarray, " modes"]
     forward: tuple[GridFunction, ...]
     backward: tuple[GridFunction, ...]
-    errors: Float[np.ndarray, "modes"]
+    errors: Float[np.ndarray, " modes"]
     settings: Record
     diagnostics: Record
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +37,7 @@ def _bands(means: np.ndarray, rates: np.ndarray) -> list[slice]:
 
 
 def fourier_preconditioner(
-    constraints: Constraints, weights: Float[np.ndarray, "cells"], shift: float
+    constraints: Constraints, weights: Float[np.ndarray, " cells"], shift: float
 ) -> Callable[[Rows], Rows]:
     """The inverse for time-averaged coefficients, which an FFT splits by frequency."""
     layers, theta, space = constraints.layers, constraints.theta, constraints.space
@@ -92,7 +93,7 @@ def fourier_preconditioner(
 @single_threaded_blas()
 def solve_fourier(
     constraints: Constraints,
-    weights: Float[np.ndarray, "cells"],
+    weights: Float[np.ndarray, " cells"],
     shift: float,
     rhs: Rows,
     tolerance: float,
@@ -152,7 +153,7 @@ def _jacobi_cg(
 
 def solve_jacobi(
     constraints: Constraints,
-    weights: Float[np.ndarray, "cells"],
+    weights: Float[np.ndarray, " cells"],
     shift: float,
     rhs: Rows,
     tolerance: float,

@@ -177,7 +177,7 @@ class PeriodMap:
         return Mode(exponent, forward / (backward[-1] @ forward[-1]), backward)
 
 
-def _real_part(vector: np.ndarray) -> Float[np.ndarray, "cells"]:
+def _real_part(vector: np.ndarray) -> Float[np.ndarray, " cells"]:
     return (vector * np.exp(-1j * np.angle(vector[np.abs(vector).argmax()]))).real
 
 

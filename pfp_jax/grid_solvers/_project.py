@@ -134,7 +134,7 @@ def _check_data(sde: PeriodicSDE, density: GridDensity) -> None:
         raise ValueError("`density` is zero: no sample fell in its box. Move the grid's `bounds`.")
 
 
-def _centre_values(averages: Float[np.ndarray, "layers *shape"], edges: Edges) -> np.ndarray:
+def _centre_values(averages: Float[np.ndarray, " layers *shape"], edges: Edges) -> np.ndarray:
     """A bin's average exceeds the value at its centre by 1/24 of each second difference."""
     values = averages.copy()
     for axis, edge in enumerate([("wrap", "wrap"), *edges]):
@@ -146,7 +146,7 @@ def _centre_values(averages: Float[np.ndarray, "layers *shape"], edges: Edges) -
     return values
 
 
-def variance_weights(values: Float[np.ndarray, "layers *shape"]) -> Float[np.ndarray, "cells"]:
+def variance_weights(values: Float[np.ndarray, " layers *shape"]) -> Float[np.ndarray, " cells"]:
     """A count's variance is proportional to its mean. The floor lets empty cells move too, and CG
     stalls unless the weights of neighbours are kept within a fixed ratio."""
     mean = np.maximum(values.mean(axis=0), 0)

@@ -72,7 +72,7 @@ class Linear(PeriodicSDE):
 
     def exact_moments(
         self, t: float
-    ) -> tuple[Float[np.ndarray, "dim"], Float[np.ndarray, "dim dim"]]:
+    ) -> tuple[Float[np.ndarray, " dim"], Float[np.ndarray, "dim dim"]]:
         """The periodic solution of m′ = Am + b and P′ = AP + PAᵀ + σσᵀ."""
         with float64():
             model = self._astype(np.float64)

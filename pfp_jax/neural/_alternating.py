@@ -28,13 +28,13 @@ class PointSets(NamedTuple):
     """
 
     residual: Equation
-    reference: tuple[Float[AnyArray, "points n"], Float[AnyArray, "points"]]
+    reference: tuple[Float[AnyArray, "points n"], Float[AnyArray, " points"]]
     periodicity: Float[AnyArray, "points n"]
 
 
 def errors(
     name: str, u: Callable[[Array], Array], data: Any, derivatives: str
-) -> Float[Array, "points"]:
+) -> Float[Array, " points"]:
     """The terms whose mean is the named loss."""
     if name == "residual":
         differentiate = by_hessian if derivatives == "hessian" else forward

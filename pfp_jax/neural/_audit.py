@@ -19,7 +19,7 @@ _POOR_MASS = 0.02
 
 
 class Mass(NamedTuple):
-    log_series: Float[np.ndarray, "terms"]
+    log_series: Float[np.ndarray, " terms"]
     error: float
     """The standard error of the series at any one phase."""
 

@@ -22,7 +22,7 @@ _MOST_TONES, _HIGHEST_TONE = 4, 256
 
 def hands(
     phase: Float[Array, ""], harmonics: int, tones: tuple[int, ...], jumps: tuple[float, ...]
-) -> list[Float[Array, "_"]]:
+) -> list[Float[Array, " _"]]:
     """The first harmonics, each faster tone, and for each jump a bump that starts with a kink.
 
     Higher harmonics enter more weakly, so that a new network varies slowly in time.

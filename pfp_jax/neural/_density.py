@@ -26,7 +26,7 @@ from pfp_jax.sampling import _noise
 _CHUNK = 2048
 
 
-def _outputs(model: Any, points: Float[Array, "points n"]) -> Float[Array, "points"]:
+def _outputs(model: Any, points: Float[Array, "points n"]) -> Float[Array, " points"]:
     with jax.default_matmul_precision("highest"):
         return jax.vmap(model)(points)
 
@@ -42,7 +42,7 @@ def evaluate(model: Any, points: Float[AnyArray, "... n"]) -> Float[AnyArray, ".
     return np.concatenate(parts, dtype=float)[: len(flat)].reshape(points.shape[:-1])
 
 
-def _rejection_bound(weights: Float[np.ndarray, "n"]) -> float:
+def _rejection_bound(weights: Float[np.ndarray, " n"]) -> float:
     """As high as leaves 0.1% of the mass above it, while one draw in 100 is still accepted."""
     falling = np.sort(np.maximum(weights, 0))[::-1]
     if not 0 < (total := falling.sum()) < np.inf:
@@ -77,7 +77,7 @@ class NeuralDensity(Density):
     _model: Any
     _units: Units
     _proposal: Proposal
-    _log_mass: Float[np.ndarray, "terms"]
+    _log_mass: Float[np.ndarray, " terms"]
     """The Fourier series of the logarithm of the network's integral over z."""
 
     @property

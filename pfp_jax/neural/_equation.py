@@ -32,13 +32,13 @@ class Equation(NamedTuple):
     """c."""
 
     @property
-    def is_defined(self) -> Bool[np.ndarray, "points"]:
+    def is_defined(self) -> Bool[np.ndarray, " points"]:
         return np.isfinite(sum(a.reshape(len(a), -1).sum(axis=1) for a in self))
 
 
 @eqx.filter_jit
 def _coefficients(
-    sde: PeriodicSDE, t: Float[AnyArray, "points"], x: Float[AnyArray, "points dim"]
+    sde: PeriodicSDE, t: Float[AnyArray, " points"], x: Float[AnyArray, "points dim"]
 ) -> tuple[Array, ...]:
     """f, ∇·Σ, σ and c."""
 

@@ -27,7 +27,7 @@ class Jet(NamedTuple):
     """An array h with its slopes sₖ·∇h and its rate 𝓛h."""
 
     value: Float[Array, "*shape"]
-    slopes: Float[Array, "m *shape"]
+    slopes: Float[Array, " m *shape"]
     rate: Float[Array, "*shape"]
 
 
@@ -103,7 +103,7 @@ def _apply(equation: JaxprEqn, *inputs: Any) -> Any:
 
 
 def forward(
-    function: Callable[[Float[Array, "n"]], Float[Array, ""]],
+    function: Callable[[Float[Array, " n"]], Float[Array, ""]],
     points: Float[Array, "batch n"],
     velocity: Float[Array, "batch n"],
     directions: Float[Array, "m batch n"],
@@ -117,7 +117,7 @@ def forward(
 
 
 def by_hessian(
-    function: Callable[[Float[Array, "n"]], Float[Array, ""]],
+    function: Callable[[Float[Array, " n"]], Float[Array, ""]],
     points: Float[Array, "batch n"],
     velocity: Float[Array, "batch n"],
     directions: Float[Array, "m batch n"],

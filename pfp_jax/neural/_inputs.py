@@ -29,8 +29,8 @@ class Units:
     """The map from a model's times and states to points."""
 
     period: float
-    centre: Float[np.ndarray, "dim"]
-    scale: Float[np.ndarray, "dim"]
+    centre: Float[np.ndarray, " dim"]
+    scale: Float[np.ndarray, " dim"]
     axes: tuple[Axis, ...]
     boxed: bool = False
     """Whether the density is confined to the cube of z from −1 to 1."""
@@ -136,7 +136,7 @@ class Inputs(eqx.Module):
         return self.features(points[..., 1:]) - _fourier.series(self.path, points[..., 0])
 
     def __call__(
-        self, point: Float[Array, "n"]
+        self, point: Float[Array, " n"]
     ) -> tuple[Float[Array, "size"], Float[Array, "lines"]]:
         """The network's input, and how far each unbounded coordinate is from its mean path."""
         features = self.features(point[1:])

@@ -40,7 +40,7 @@ class RidgeNetwork(eqx.Module):
             for (m, n), gain in zip(sizes, gains, strict=True)
         ]
 
-    def __call__(self, inputs: Float[Array, "inputs"]) -> Float[Array, ""]:
+    def __call__(self, inputs: Float[Array, " inputs"]) -> Float[Array, ""]:
         *hidden, last = self.layers
         h, row = inputs, len(inputs)
         forms = inputs @ last[:row] + last[-1]
@@ -54,7 +54,7 @@ class SigmoidNetwork(eqx.Module):
     """The paper's network: sigmoid layers and a linear output, from Glorot weights times `gain`."""
 
     weights: list[Float[AnyArray, "_ _"]]
-    biases: list[Float[AnyArray, "_"]]
+    biases: list[Float[AnyArray, " _"]]
     centred: bool = eqx.field(static=True)
     """Whether ½ is taken off each sigmoid. That only renames the biases, but conditions the fit."""
 
@@ -75,7 +75,7 @@ class SigmoidNetwork(eqx.Module):
         if centred:  # spreads the first layer's steps over the box, instead of through its middle
             self.biases[0] += np.sum(rng.uniform(-REACH, REACH, sizes[0]) * self.weights[0], axis=0)
 
-    def __call__(self, h: Float[Array, "inputs"]) -> Float[Array, ""]:
+    def __call__(self, h: Float[Array, " inputs"]) -> Float[Array, ""]:
         for weights, biases in zip(self.weights[:-1], self.biases, strict=False):
             h = jax.nn.sigmoid(h @ weights + biases) - 0.5 * self.centred
         return (h @ self.weights[-1] + self.biases[-1])[0]
@@ -144,12 +144,12 @@ class LogDensity(eqx.Module):
     """log u up to a constant: the network, less a quadratic that keeps the mass from escaping."""
 
     network: Any
-    log_precision: Float[AnyArray, "lines"]
+    log_precision: Float[AnyArray, " lines"]
     inputs: Inputs
-    tilt: Float[AnyArray, "terms"] | None = None
+    tilt: Float[AnyArray, " terms"] | None = None
     """The weights of the `tilt_features` in a correction that is made after training."""
 
-    def __call__(self, point: Float[Array, "n"]) -> Float[Array, ""]:
+    def __call__(self, point: Float[Array, " n"]) -> Float[Array, ""]:
         features, offset = jax.lax.stop_gradient(self.inputs)(point)
         confinement = jnp.sum(jnp.exp(self.log_precision) * offset**2) / 2
         value = self.network(features).reshape(()).astype(point.dtype) - confinement
@@ -160,12 +160,12 @@ class PlainDensity(eqx.Module):
     """u itself, as the paper has it: `height` times the network of an affine map of the point."""
 
     network: Any
-    shift: Float[AnyArray, "n"]
-    stretch: Float[AnyArray, "n"]
+    shift: Float[AnyArray, " n"]
+    stretch: Float[AnyArray, " n"]
     height: Float[AnyArray, ""]
 
-    def relative(self, point: Float[Array, "n"]) -> Float[Array, ""]:
+    def relative(self, point: Float[Array, " n"]) -> Float[Array, ""]:
         return self.network(self.shift + self.stretch * point).reshape(()).astype(point.dtype)
 
-    def __call__(self, point: Float[Array, "n"]) -> Float[Array, ""]:
+    def __call__(self, point: Float[Array, " n"]) -> Float[Array, ""]:
         return self.height * self.relative(point)

@@ -32,7 +32,7 @@ def _monomials(z: Float[np.ndarray, "n dim"]) -> Float[np.ndarray, "n terms"]:
 class Gaussians:
     """A Gaussian mixture. A tenth of each component is wider, to cover the tails."""
 
-    weights: Float[np.ndarray, "k"]
+    weights: Float[np.ndarray, " k"]
     means: Float[np.ndarray, "k dim"]
     roots: Float[np.ndarray, "k dim dim"]
     """The Cholesky factors of the covariances."""
@@ -43,7 +43,7 @@ class Gaussians:
 
     def _terms(
         self, monomials: np.ndarray
-    ) -> tuple[Float[np.ndarray, "n k"], Float[np.ndarray, "k"]]:
+    ) -> tuple[Float[np.ndarray, "n k"], Float[np.ndarray, " k"]]:
         """−½ the squared distance to each component, and the component's height."""
         dim = self.means.shape[1]
         inverse = np.linalg.inv(self.roots)
@@ -55,7 +55,7 @@ class Gaussians:
         heights = self.weights * np.linalg.det(inverse) / (2 * np.pi) ** (dim / 2)
         return (monomials @ -forms.T).astype(np.float32), heights
 
-    def log_density(self, z: Float[np.ndarray, "n dim"]) -> Float[np.ndarray, "n"]:
+    def log_density(self, z: Float[np.ndarray, "n dim"]) -> Float[np.ndarray, " n"]:
         exponents, heights = self._terms(_monomials(z))
         widening, dim = self._widening, z.shape[1]
         narrow = np.exp(np.maximum(exponents, -80)) @ heights
@@ -112,7 +112,7 @@ class Proposal:
     def _mixture(self, phase: float) -> Gaussians:
         return self.mixtures[int(phase * len(self.mixtures)) % len(self.mixtures)]
 
-    def log_density(self, phase: float, z: Float[np.ndarray, "n dim"]) -> Float[np.ndarray, "n"]:
+    def log_density(self, phase: float, z: Float[np.ndarray, "n dim"]) -> Float[np.ndarray, " n"]:
         if not self.mixtures:
             return np.full(len(z), -z.shape[1] * math.log(2))
         return self._mixture(phase).log_density(z - _fourier.series(self.path, phase))

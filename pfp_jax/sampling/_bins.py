@@ -24,15 +24,15 @@ GROUPS = 8
 
 _SHIFT = np.float32(2**23)
 
-Tallied = tuple[Int[Array, "bins"], Int[Array, "block chains"]]
+Tallied = tuple[Int[Array, " bins"], Int[Array, "block chains"]]
 """The counts, and the bins that a block of steps has yet to add to them."""
 
 
 class Cells(eqx.Module):
     """Finds the cell of a state."""
 
-    low: Float[AnyArray, "dim"]
-    per_length: Float[AnyArray, "dim"]
+    low: Float[AnyArray, " dim"]
+    per_length: Float[AnyArray, " dim"]
     shape: tuple[int, ...] = eqx.field(static=True)
     axes: tuple[Axis, ...] = eqx.field(static=True)
 
@@ -70,7 +70,7 @@ class Counter(Recorder):
     """The recorder behind `monte_carlo`. Its tag is (layer, how many chains count)."""
 
     cells: Cells
-    chains: Int[AnyArray, "chains"]
+    chains: Int[AnyArray, " chains"]
     """One shard's labels. An input, or XLA would build them anew in each step."""
     layers: int = eqx.field(static=True)
     groups: int = eqx.field(static=True)

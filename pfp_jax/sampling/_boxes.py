@@ -42,10 +42,10 @@ class PointDensity(Result):
 
     grid: Grid = field(metadata=STATIC)
     period: float
-    times: Float[np.ndarray, "points"]
+    times: Float[np.ndarray, " points"]
     states: Float[np.ndarray, "points dim"]
-    values: Float[np.ndarray, "points"]
-    standard_error: Float[np.ndarray, "points"]
+    values: Float[np.ndarray, " points"]
+    standard_error: Float[np.ndarray, " points"]
     settings: Record
     diagnostics: Record
 
@@ -62,7 +62,7 @@ class PointDensity(Result):
         return summary(title, self.diagnostics)
 
 
-def _hash(numbers: Sequence[UInt32[AnyArray, "n"]]) -> tuple[UInt32[AnyArray, "n"], ...]:
+def _hash(numbers: Sequence[UInt32[AnyArray, " n"]]) -> tuple[UInt32[AnyArray, " n"], ...]:
     """From a cell's numbers along each axis: a key, and a word with up to five bits set."""
     key = numbers[0] + np.uint32(1)
     for number in numbers[1:]:
@@ -81,10 +81,10 @@ class _BoxCounter(Recorder):
     """
 
     cells: Cells
-    chains: Int[AnyArray, "chains"]
-    first_slot: UInt32[AnyArray, "layers"]
-    slot_mask: UInt32[AnyArray, "layers"]
-    filters: UInt32[AnyArray, "slots"]
+    chains: Int[AnyArray, " chains"]
+    first_slot: UInt32[AnyArray, " layers"]
+    slot_mask: UInt32[AnyArray, " layers"]
+    filters: UInt32[AnyArray, " slots"]
     members: Int[AnyArray, "depth slots"]
     """The boxes of each slot, padded with −1."""
     boxes: UInt32[AnyArray, "dim boxes"]
@@ -95,7 +95,7 @@ class _BoxCounter(Recorder):
         cells: Cells,
         boxes: Int[np.ndarray, "boxes 1+dim"],
         layers: int,
-        chains: Int[np.ndarray, "chains"],
+        chains: Int[np.ndarray, " chains"],
         groups: int,
     ) -> None:
         self.cells, self.chains, self.groups = cells, chains, groups
@@ -137,7 +137,7 @@ class _BoxCounter(Recorder):
             store,
         )
 
-    def _bins(self, numbers: list[Array], slot: Array, counted: Array) -> Int[Array, "chains"]:
+    def _bins(self, numbers: list[Array], slot: Array, counted: Array) -> Int[Array, " chains"]:
         found = jnp.full_like(self.chains, -1)
         for members in self.members:
             box = members[slot]
@@ -169,7 +169,7 @@ def boxes_around(
 
 def box_centres(
     grid: Grid, period: float, boxes: Int[np.ndarray, "points 1+dim"]
-) -> tuple[Float[np.ndarray, "points"], Float[np.ndarray, "points dim"]]:
+) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, "points dim"]]:
     states = np.stack([axis[cell] for axis, cell in zip(grid.axes, boxes.T[1:], strict=True)], 1)
     return boxes[:, 0] * period / grid.layers, states
 

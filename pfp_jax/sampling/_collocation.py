@@ -26,7 +26,7 @@ _CHAINS = 1024
 class Snapshots(NamedTuple):
     """Independent chains, all seen at the same random times."""
 
-    phases: Float[np.ndarray, "times"]
+    phases: Float[np.ndarray, " times"]
     states: Float[np.ndarray, "times chains dim"]
 
 
@@ -98,7 +98,7 @@ def collocate(
     max_wait: float,
     rng: np.random.Generator,
     progress: bool,
-) -> tuple[Float[np.ndarray, "count"], Float[np.ndarray, "count dim"]]:
+) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, "count dim"]]:
     """Algorithm 2 after its burn-in. A path's point outside the box is drawn again."""
     sde, (low, high) = settled.ensemble.sde, np.array(bounds).T
     times, states = rng.uniform(0, sde.period, count), rng.uniform(low, high, (count, sde.dim))
@@ -139,7 +139,7 @@ def collocation_points(
     dt: float | None = None,
     x0: Any = None,
     progress: bool = True,
-) -> tuple[Float[np.ndarray, "count"], Float[np.ndarray, "count dim"]]:
+) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, "count dim"]]:
     """The paper's Algorithm 2: times within the period, and states within the box.
 
     Args:

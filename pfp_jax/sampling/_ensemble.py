@@ -29,7 +29,7 @@ CALL_STEPS = 2048
 STRETCH = 4 * CALL_STEPS
 """Streams meet only this often, so that one's hiccup does not stall the others."""
 
-Columns = tuple[Float[Array, "chains"], ...]
+Columns = tuple[Float[Array, " chains"], ...]
 """States as one array for each coordinate, the layout that XLA vectorises best."""
 
 
@@ -38,7 +38,7 @@ class Schedule(NamedTuple):
 
     count: Int[AnyArray, ""]
     dt: Float[AnyArray, ""]
-    times: Float[AnyArray, "steps"]
+    times: Float[AnyArray, " steps"]
     words: UInt32[AnyArray, "steps width"]
     tags: Int[AnyArray, "steps ..."] = None
 
@@ -55,7 +55,7 @@ class Clock:
     def dt(self) -> float:
         return self.period / self.steps_per_period
 
-    def times(self, steps: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
+    def times(self, steps: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         return (self.origin + steps % self.steps_per_period * self.dt) % self.period
 
     def schedule(
@@ -93,7 +93,7 @@ class Recorder(eqx.Module):
 
 class Chains(NamedTuple):
     columns: Columns
-    salts: UInt32[AnyArray, "chains"]
+    salts: UInt32[AnyArray, " chains"]
     store: AnyArray | None
 
 

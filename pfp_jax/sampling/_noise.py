@@ -47,7 +47,7 @@ def mix(x: UInt32[AnyArray, "*shape"]) -> UInt32[AnyArray, "*shape"]:
     return x ^ (x >> 16)
 
 
-def salts(first: int, count: int) -> UInt32[np.ndarray, "count"]:
+def salts(first: int, count: int) -> UInt32[np.ndarray, " count"]:
     """Distinct, patternless labels for consecutive chains."""
     return mix(np.arange(first, first + count, dtype=np.uint32))
 

@@ -24,7 +24,7 @@ from pfp_jax.sampling._steps import choose_stepper
 class Paths(Result):
     """`states[path, i]` is the state at `times[i]`."""
 
-    times: Float[np.ndarray, "times"]
+    times: Float[np.ndarray, " times"]
     states: Float[np.ndarray, "paths times dim"]
     settings: Record
     diagnostics: Record

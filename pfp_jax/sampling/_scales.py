@@ -20,9 +20,9 @@ _REACH = 0.02
 class Cloud(NamedTuple):
     """Finite states, each with its phase, and their typical spread at any one phase."""
 
-    phases: Float[np.ndarray, "n"]
+    phases: Float[np.ndarray, " n"]
     states: Float[np.ndarray, "n dim"]
-    spread: Float[np.ndarray, "dim"]
+    spread: Float[np.ndarray, " dim"]
 
 
 def cloud_of(phases: np.ndarray, snapshots: Float[np.ndarray, "times chains dim"]) -> Cloud:
@@ -70,7 +70,7 @@ def _jump_rates(sde: PeriodicSDE, cloud: Cloud) -> tuple[float, float]:
     return np.max(near * (near > 3 * far)), np.max(near_noise * (near_noise > 12 * far_noise))
 
 
-def _spreading(cloud: Cloud, covariance: np.ndarray) -> Float[np.ndarray, "dim"]:
+def _spreading(cloud: Cloud, covariance: np.ndarray) -> Float[np.ndarray, " dim"]:
     """The rate at which noise alone would fill the cloud."""
     return np.einsum("nii->i", np.nan_to_num(covariance)) / len(covariance) / cloud.spread**2 / 2
 

@@ -19,7 +19,7 @@ from pfp_jax.sampling._noise import INCREMENTS, Bits, two_point, words_for
 _MOST_NOISES_FOR_PLATEN = 4
 
 
-def times_noise(sigma: Float[Array, "dim *m"], xi: Sequence[Array] | Array) -> State:
+def times_noise(sigma: Float[Array, " dim *m"], xi: Sequence[Array] | Array) -> State:
     """σξ, for σ as `PeriodicSDE.noise` gives it. Written out so that XLA can fuse it."""
     if sigma.ndim == 1:
         return sigma * jnp.stack(list(xi))

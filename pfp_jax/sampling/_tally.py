@@ -28,7 +28,7 @@ def shard_groups() -> int:
     return -(-GROUPS // shard_count())
 
 
-def _chain_numbers(chains: int | None, steps: int) -> Int[np.ndarray, "chains"]:
+def _chain_numbers(chains: int | None, steps: int) -> Int[np.ndarray, " chains"]:
     """Labels for one shard's chains: enough to fill the vector units, but few enough that burn-in
     stays a small share. A label modulo the groups is the chain's group, and each group's chains
     lie together, so that its counts stay in the cache."""
@@ -53,7 +53,7 @@ def count(
     sde: PeriodicSDE,
     grid: Grid,
     steps: float,
-    recorder: Callable[[Int[np.ndarray, "chains"]], Recorder],
+    recorder: Callable[[Int[np.ndarray, " chains"]], Recorder],
     identity: Callable[[], dict[str, Any]],
     stride: Callable[[Ensemble], int] = lambda _: 1,
     *,
