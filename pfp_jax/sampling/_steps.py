@@ -8,10 +8,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from pfp_jax.core import _checks
-from pfp_jax.core._boundaries import Circle, Walls
 from pfp_jax.core._sde import PeriodicSDE, State, Time
 from pfp_jax.sampling._noise import INCREMENTS, Bits, two_point, words_for
 
@@ -32,7 +31,7 @@ def reflect(sde: PeriodicSDE, t: Time, x: State, start: State) -> State:
     Correlated noise is reflected along Σn rather than the normal n. That is the process with no
     flux through the wall, which the grid solvers describe.
     """
-    walls = {i: axis for i, axis in enumerate(sde.axes) if isinstance(axis, Walls)}
+    walls = {i: axis for i, axis in enumerate(sde.boundaries) if axis.reflects}
     if not walls:
         return x
     if len(sde.noise_shape) == 2 and sde.dim > 1:
@@ -40,55 +39,137 @@ def reflect(sde: PeriodicSDE, t: Time, x: State, start: State) -> State:
         for i, axis in walls.items():
             noisy = covariance[i, i] > 0
             slope = jnp.where(noisy, covariance[i] / jnp.where(noisy, covariance[i, i], 1), 0)
-            x = x + slope * (axis.fold(x[i]) - x[i])
-    return jnp.stack([walls[i].fold(x[i]) if i in walls else x[i] for i in range(sde.dim)])
+            x = x + slope * (axis.mirror(x[i]) - x[i])
+    return jnp.stack([axis.mirror(x[i]) for i, axis in enumerate(sde.boundaries)])
 
 
 def confine(sde: PeriodicSDE, t: Time, x: State, start: State) -> State:
     """Bring the end of a step back between the walls and onto the circles."""
     x = reflect(sde, t, x, start)
-    if not any(isinstance(axis, Circle) for axis in sde.axes):
+    if not any(axis.is_periodic for axis in sde.boundaries):
         return x
-    return jnp.stack(
-        [axis.fold(x[i]) if isinstance(axis, Circle) else x[i] for i, axis in enumerate(sde.axes)]
-    )
+    return jnp.stack([axis.wrap(x[i]) for i, axis in enumerate(sde.boundaries)])
 
 
 def euler_mean(sde: PeriodicSDE, t: Time, dt: Time, x: State) -> State:
     return x + sde.ito_drift(t, x) * dt
 
 
-def euler(sde: PeriodicSDE, t: Time, dt: Time, x: State, xi: Sequence[Array]) -> State:
-    """Euler–Maruyama, of weak order 1: x + f dt + σ √dt ξ."""
+def _as_vector(name: str, value: Any, size: int, dtype: Any) -> Float[Array, " size"]:
+    vector = jnp.asarray(value, dtype)
+    if vector.shape != (size,):
+        raise ValueError(
+            f"`{name}` must have shape ({size},) for this model, but has shape {vector.shape}. "
+            f"A step moves one path; use jax.vmap for several."
+        )
+    return vector
+
+
+def _state_and_normals(
+    sde: PeriodicSDE, x: Any, xi: Any
+) -> tuple[State, Float[Array, " noise_dim"]]:
+    dtype = jnp.result_type(jnp.asarray(x), float)
+    return _as_vector("x", x, sde.dim, dtype), _as_vector("xi", xi, sde.noise_dim, dtype)
+
+
+def _unconfined_euler(
+    sde: PeriodicSDE, t: Time, dt: Time, x: State, xi: Float[Array, " noise_dim"]
+) -> State:
     return euler_mean(sde, t, dt, x) + times_noise(sde.noise(t, x) * jnp.sqrt(dt), xi)
 
 
-def platen(
-    sde: PeriodicSDE, t: Time, dt: Time, x: State, xi: Sequence[Array], signs: Sequence[Array]
+def euler_maruyama_step(
+    sde: PeriodicSDE,
+    t: Time,
+    dt: Time,
+    x: Float[ArrayLike, " dim"],
+    xi: Float[ArrayLike, " noise_dim"],
 ) -> State:
-    """Platen's explicit scheme of weak order 2. For additive noise it is Heun's method.
+    """One Euler–Maruyama step of one path, of weak order 1: x + f(t, x) dt + σ(t, x) √dt ξ.
 
-    All stages use the time at mid-step. That keeps the order, and is exact for forcing that
-    jumps between steps.
+    f is the Itô drift, whichever interpretation the model was written in.
+
+    Args:
+        t, dt: the step runs from t to t + dt.
+        x: the state at t.
+        xi: independent standard normal numbers, one for each Wiener process.
+
+    Returns:
+        The state at t + dt, reflected at any wall and wrapped onto any circle.
     """
-    t = t + dt / 2
-    predicted = euler(sde, t, dt, x, xi)
-    drift = sde.ito_drift(t, x)
-    heun = predicted + (sde.ito_drift(t, reflect(sde, t, predicted, x)) - drift) * (dt / 2)
-    if sde.additive:
-        return heun
+    x, xi = _state_and_normals(sde, x, xi)
+    return confine(sde, t, _unconfined_euler(sde, t, dt, x, xi), x)
 
-    def kicks(point: State) -> Float[Array, "dim m"]:
+
+def area_signs(sde: PeriodicSDE) -> int:
+    """How many random signs `platen_step` takes: one for each pair of state-dependent noises."""
+    return 0 if sde.additive else math.comb(sde.noise_dim, 2)
+
+
+def platen_step(
+    sde: PeriodicSDE,
+    t: Time,
+    dt: Time,
+    x: Float[ArrayLike, " dim"],
+    xi: Float[ArrayLike, " noise_dim"],
+    signs: Float[ArrayLike, " pairs"] | None = None,
+) -> State:
+    """One step of Platen's explicit scheme of weak order 2, which the samplers call "weak2".
+
+    For additive noise it is Heun's method. All stages use the time at mid-step. That keeps the
+    order, and is exact for forcing that jumps between steps.
+
+    Args:
+        t, dt, x, xi: as in `euler_maruyama_step`.
+        signs: independent random signs ±1 that stand in for the Lévy areas, one for each of the
+            m(m − 1)/2 pairs of Wiener processes. Additive noise needs none, and nor does m = 1.
+
+    Returns:
+        The state at t + dt, reflected at any wall and wrapped onto any circle.
+    """
+    x, xi = _state_and_normals(sde, x, xi)
+    if signs is None and area_signs(sde):
+        raise ValueError(
+            f"`signs` is needed, as the noise depends on the state and has several sources. Pass "
+            f"jax.random.rademacher(key, ({area_signs(sde)},))."
+        )
+    middle = t + dt / 2
+    predicted = _unconfined_euler(sde, middle, dt, x, xi)
+    corrected_drift = sde.ito_drift(middle, reflect(sde, middle, predicted, x))
+    end = predicted + (corrected_drift - sde.ito_drift(middle, x)) * (dt / 2)
+    if not sde.additive:
+        signs = _as_vector("signs", () if signs is None else signs, area_signs(sde), x.dtype)
+        end = end + _noise_correction(sde, middle, dt, x, xi, signs)
+    return confine(sde, t, end, x)
+
+
+def _noise_correction(
+    sde: PeriodicSDE,
+    t: Time,
+    dt: Time,
+    x: State,
+    xi: Float[Array, " noise_dim"],
+    signs: Float[Array, " pairs"],
+) -> State:
+    """The terms of Platen's scheme in which differences of σ stand in for its derivatives."""
+
+    def scaled_noise(point: State) -> Float[Array, "dim noise_dim"]:
         return sde.noise_matrix(t, reflect(sde, t, point, x)) * jnp.sqrt(dt)
 
-    here, mean, terms = kicks(x), euler_mean(sde, t, dt, x), []
-    areas = dict(zip(itertools.combinations(range(len(xi)), 2), signs, strict=True))
-    for r, j in itertools.product(range(len(xi)), repeat=2):
+    sources = range(sde.noise_dim)
+    areas: dict[tuple[int, int], Any] = {(j, j): -1 for j in sources}
+    for pair, (r, j) in enumerate(itertools.combinations(sources, 2)):
+        areas[r, j], areas[j, r] = signs[pair], -signs[pair]
+
+    here, mean = scaled_noise(x), euler_mean(sde, t, dt, x)
+    terms = []
+    for r, j in itertools.product(sources, repeat=2):  # noise j, displaced along noise r
         centre = mean if r == j else x
-        up, down = kicks(centre + here[:, r])[:, j], kicks(centre - here[:, r])[:, j]
-        area = -1 if r == j else areas[r, j] if r < j else -areas[j, r]
-        terms.append((up + down - 2 * here[:, j]) * xi[j] + (up - down) * (xi[j] * xi[r] + area))
-    return heun + sum(terms) / 4
+        up = scaled_noise(centre + here[:, r])[:, j]
+        down = scaled_noise(centre - here[:, r])[:, j]
+        curvature, slope = up + down - 2 * here[:, j], up - down
+        terms.append(curvature * xi[j] + slope * (xi[j] * xi[r] + areas[r, j]))
+    return sum(terms) / 4
 
 
 def _diffrax_step(solver: Any, sde: PeriodicSDE, t: Time, dt: Time, x: State, key: Array) -> State:
@@ -127,8 +208,7 @@ class Stepper(eqx.Module):
         return 2 if self.name == "weak2" and self.increments != "two-point" else 1
 
     def _signs(self, sde: PeriodicSDE) -> int:
-        """Platen's scheme draws a sign for each pair of noises, in place of their Lévy area."""
-        return math.comb(sde.noise_dim, 2) if self.scheme == "weak2" and not sde.additive else 0
+        return area_signs(sde) if self.scheme == "weak2" else 0
 
     def width(self, sde: PeriodicSDE) -> int:
         """How many 32-bit words a step consumes."""
@@ -149,10 +229,11 @@ class Stepper(eqx.Module):
         if not isinstance(self.scheme, str):
             key = jax.random.wrap_key_data(jnp.stack(list(drawn)), impl="threefry2x32")
             return confine(sde, t, _diffrax_step(self.scheme, sde, t, dt, x, key), x)
-        xi, m = [value.astype(x.dtype) for value in drawn], sde.noise_dim
+        xi: Any = drawn[: sde.noise_dim]
+        signs: Any = drawn[sde.noise_dim :]
         if self.scheme == "euler":
-            return confine(sde, t, euler(sde, t, dt, x, xi), x)
-        return confine(sde, t, platen(sde, t, dt, x, xi[:m], xi[m:]), x)
+            return euler_maruyama_step(sde, t, dt, x, xi)
+        return platen_step(sde, t, dt, x, xi, signs)
 
 
 def choose_stepper(sde: PeriodicSDE, scheme: Any, increments: str) -> Stepper:
