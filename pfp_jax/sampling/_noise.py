@@ -14,16 +14,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float32, UInt32
+from jaxtyping import Array, Float32, Integer, UInt32
 
-from pfp_jax._runtime._arrays import AnyArray
+from pfp_jax._runtime._arrays import AnyArray, is_traced
+from pfp_jax.sampling import _philox
 
 Bits = UInt32[Array, "*shape"]
+TracedSeed = tuple[int | UInt32[Array, ""], ...]
+"""A seed whose integers may be tracers. `(*seed, 1)` is a seed independent of `seed`."""
 
 
 def seed_of(key: Array) -> tuple[int, ...]:
-    """The integers inside a key, from which all words derive."""
+    """The integers inside a concrete key, from which all words derive."""
     return tuple(np.asarray(jax.random.key_data(key)).ravel().tolist())
+
+
+def traced_seed_of(key: Array) -> TracedSeed:
+    """The same integers as JAX scalars, for a key that may be traced."""
+    return tuple(jax.random.key_data(key).ravel())
 
 
 def generator(seed: Sequence[int], *branch: int) -> np.random.Generator:
@@ -32,12 +40,19 @@ def generator(seed: Sequence[int], *branch: int) -> np.random.Generator:
 
 
 def words(
-    seed: Sequence[int], first: int, steps: int, width: int
-) -> UInt32[np.ndarray, "steps width"]:
-    """The words of `steps` steps from step `first`; the same however a run is cut into calls."""
-    blocks = -(-width // 8)  # one Philox block holds eight words
-    source = np.random.Philox(np.random.SeedSequence(seed), counter=first * blocks)
-    return source.random_raw(4 * blocks * steps).view(np.uint32).reshape(steps, -1)[:, :width]
+    seed: TracedSeed, first: int | Integer[Array, ""], steps: int, width: int
+) -> UInt32[AnyArray, "steps width"]:
+    """The words of `steps` steps from step `first`; the same however a run is cut into calls.
+
+    If the seed or `first` is traced, JAX computes the same words, for `first` below 2³².
+    """
+    blocks = -(-width // _philox.WORDS_PER_BLOCK)
+    if is_traced(seed, first):
+        return _philox.rows(seed, first, steps, blocks)[:, :width]
+    entropy = np.random.SeedSequence([int(word) for word in seed])
+    source = np.random.Philox(entropy, counter=int(first) * blocks)
+    raw = source.random_raw(steps * blocks * _philox.WORDS_PER_BLOCK // 2)
+    return raw.view(np.uint32).reshape(steps, -1)[:, :width]
 
 
 def mix(x: UInt32[AnyArray, "*shape"]) -> UInt32[AnyArray, "*shape"]:

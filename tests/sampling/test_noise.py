@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -61,3 +62,16 @@ def test_words_do_not_depend_on_how_a_run_is_cut():
     whole = _noise.words((3,), 0, 20, 11)
     np.testing.assert_array_equal(_noise.words((3,), 7, 13, 11), whole[7:])
     assert len(np.unique(whole)) == whole.size
+
+
+@pytest.mark.parametrize(
+    ("branch", "first", "width"), [((), 0, 2), ((1,), 2**32 - 3, 19), ((3, 0, 2**32 - 1), 77, 8)]
+)
+def test_a_traced_key_gives_the_same_words(branch, first, width):
+    def traced(key, first):
+        return _noise.words((*_noise.traced_seed_of(key), *branch), first, 50, width)
+
+    keys = jax.random.split(jax.random.key(7), 3)
+    found = jax.jit(jax.vmap(traced, (0, None)))(keys, np.uint32(first))
+    plain = [_noise.words((*_noise.seed_of(key), *branch), first, 50, width) for key in keys]
+    np.testing.assert_array_equal(found, plain)
