@@ -1,25 +1,42 @@
-"""Short Fourier series in the phase of the forcing."""
+"""Short real Fourier series in the phase t/T of the forcing."""
 
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._runtime._arrays import AnyArray, namespace
+from pfp_jax._runtime._arrays import AnyArray, contract, is_traced, namespace
+
+_RANK_CUTOFF = 1e-3
+"""A combination of harmonics that the phases resolve this weakly would only amplify noise."""
 
 
-def waves(phase: Float[AnyArray, "*shape"], harmonics: int) -> Float[AnyArray, "*shape terms"]:
-    """1, the cosines and the sines of the first harmonics."""
+def fourier_basis(
+    phase: Float[AnyArray, "*shape"] | float, harmonics: int
+) -> Float[AnyArray, "*shape terms"]:
+    """1, then cos 2πkφ for k = 1, …, `harmonics`, then sin 2πkφ likewise."""
     xp = namespace(phase)
-    phase = xp.asarray(phase)[..., None]
-    angles = phase * (2 * np.pi * np.arange(1, harmonics + 1)).astype(phase.dtype)
-    return xp.concatenate([xp.ones_like(phase), xp.cos(angles), xp.sin(angles)], axis=-1)
+    column = xp.asarray(phase)[..., None]
+    angles = column * (2 * np.pi * np.arange(1, harmonics + 1)).astype(column.dtype)
+    return xp.concatenate([xp.ones_like(column), xp.cos(angles), xp.sin(angles)], axis=-1)
 
 
-def series(coefficients: Float[AnyArray, "terms ..."], phase: AnyArray) -> AnyArray:
-    return waves(phase, len(coefficients) // 2) @ coefficients
+def series(
+    coefficients: Float[AnyArray, "terms *channels"], phase: Float[AnyArray, "*shape"] | float
+) -> Float[AnyArray, "..."]:
+    """The sum of the `fourier_basis` with these coefficients."""
+    basis = fourier_basis(phase, len(coefficients) // 2)
+    if is_traced(basis, coefficients):
+        return contract(basis, coefficients)
+    return basis @ coefficients
 
 
-def fit(phases: np.ndarray, values: np.ndarray, harmonics: int, least: AnyArray) -> np.ndarray:
-    """Least-squares coefficients, without the oscillating terms smaller than `least`."""
-    coefficients = np.linalg.lstsq(waves(phases, harmonics), values, rcond=1e-3)[0]
-    coefficients[1:] *= np.abs(coefficients[1:]) > least
+def fit(
+    phases: Float[np.ndarray, "n"],
+    values: Float[np.ndarray, "n *channels"],
+    harmonics: int,
+    threshold: Float[np.ndarray, "*channels"] | float,
+) -> Float[np.ndarray, "terms *channels"]:
+    """Least-squares coefficients, without the oscillating terms smaller than `threshold`."""
+    basis = fourier_basis(phases, harmonics)
+    coefficients = np.linalg.lstsq(basis, values, rcond=_RANK_CUTOFF)[0]
+    coefficients[1:] *= np.abs(coefficients[1:]) > threshold
     return coefficients

@@ -262,5 +262,5 @@ def _prefactor_series(
     whole = start + (t - start) // times.period * times.period if harmonics else t
     root = np.sqrt(_information(times, whole)) if weighted else np.ones_like(t)
     residual = np.log(times.survival(t)) + rate * t
-    waves = _fourier.waves(t / times.period, harmonics)
+    waves = _fourier.fourier_basis(t / times.period, harmonics)
     return np.linalg.lstsq(waves * root[:, None], residual * root)[0]

@@ -17,7 +17,7 @@ from pfp_jax.core import _fourier
 from pfp_jax.core._boundaries import Axis, Circle, Walls, ends_of
 from pfp_jax.core._coefficients import coefficients, is_steady, scattered_phases, some_rows
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.neural import _clock
+from pfp_jax.neural import _time_features
 from pfp_jax.sampling._collocation import Snapshots
 from pfp_jax.sampling._settling import check_spread
 
@@ -141,7 +141,7 @@ class Inputs(eqx.Module):
         """The network's input, and how far each unbounded coordinate is from its mean path."""
         features = self.features(point[1:])
         offset = features - _fourier.series(self.path, point[0])
-        clock = _clock.hands(point[0], self.harmonics, self.tones, self.jumps)
+        clock = _time_features.time_features(point[0], self.harmonics, self.tones, self.jumps)
         parts = [*clock, (features - self.mean) / self.spread, offset @ self.whitening]
         return jnp.concatenate(parts), offset[: len(self.lines)]
 
@@ -161,7 +161,9 @@ def inputs_of(
     features = Inputs(none, none, none, none, walls, *layout, 0).features(points[..., 1:])
     phases, steady = points[:, 0, 0], is_steady(sde)
     least = 0.05 * features.std(axis=1).mean(axis=0)
-    jumps, tones = ((), ()) if steady else _clock.jumps_and_tones(sde, units.states(points[:, 0]))
+    jumps, tones = (
+        ((), ()) if steady else _time_features.jumps_and_tones(sde, units.states(points[:, 0]))
+    )
     harmonics = max([_PATH_HARMONICS, *(tone for tone in tones if 4 * tone <= len(phases))])
     path = _fourier.fit(phases, features.mean(axis=1), 0 if steady else harmonics, least)
     offsets = (features - _fourier.series(path, phases)[:, None]).reshape(-1, path.shape[1])
@@ -169,5 +171,5 @@ def inputs_of(
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(offsets / width, rowvar=False)))
     whitening = (axes / np.sqrt(np.maximum(variances, 1e-6))) @ axes.T / width[:, None]
     arrays = features.mean(axis=(0, 1)), features.std(axis=(0, 1)), path, whitening, walls
-    inputs = Inputs(*arrays, *layout, 0 if steady else _clock.HARMONICS, jumps, tones)
+    inputs = Inputs(*arrays, *layout, 0 if steady else _time_features.HARMONICS, jumps, tones)
     return jax.tree.map(lambda array: array.astype(np.float32), inputs)

@@ -20,7 +20,7 @@ _MOST_JUMPS = 16
 _MOST_TONES, _HIGHEST_TONE = 4, 256
 
 
-def hands(
+def time_features(
     phase: Float[Array, ""], harmonics: int, tones: tuple[int, ...], jumps: tuple[float, ...]
 ) -> list[Float[Array, " _"]]:
     """The first harmonics, each faster tone, and for each jump a bump that starts with a kink.
@@ -28,7 +28,7 @@ def hands(
     Higher harmonics enter more weakly, so that a new network varies slowly in time.
     """
     damping = np.tile(1 / np.arange(1, harmonics + 1, dtype=np.float32), 2)
-    parts = [_fourier.waves(phase, harmonics)[1:] * damping]
+    parts = [_fourier.fourier_basis(phase, harmonics)[1:] * damping]
     if tones:
         angles = phase * (2 * np.pi * np.array(tones, np.float32))
         parts += [jnp.cos(angles) / HARMONICS, jnp.sin(angles) / HARMONICS]

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import pfp_jax as pfp
-from pfp_jax.neural._clock import jumps_and_tones
+from pfp_jax.neural._time_features import jumps_and_tones
 from tests.truths import TWO_PI
 
 
