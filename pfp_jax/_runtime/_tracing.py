@@ -1,126 +1,81 @@
-"""Tracing a user's function once, to learn its shape and to explain its mistakes."""
+"""Calling a user's function under JAX, and learning from its trace what it depends on."""
 
+import contextlib
 import hashlib
-import inspect
-import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from pfp_jax._runtime._arrays import is_traced
 from pfp_jax._runtime._precision import isolated
 
-_NOT_TRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
-_JAX_FORM = (
-    "Write jnp.sin(t) for np.sin(t) or math.sin(t), jnp.array([a, b]) for np.array([a, b]), "
-    "and jnp.where(x[0] > 0, a, b) for a Python `if`."
-)
+Coefficient: TypeAlias = PyTree
+"""A drift or a diffusion: a constant array, or a function of (t, x) with its parameters."""
 
 
-def as_pytree(value: Any) -> Any:
+class ComplexValueError(TypeError):
+    """A coefficient is complex, where only a real one has a meaning."""
+
+
+@contextlib.contextmanager
+def untraced() -> Iterator[None]:
+    """Compute from concrete values at once, even inside someone else's `jit`.
+
+    Unlike `jax.ensure_compile_time_eval`, this shares compiled code with plain calls. No tracer
+    may be used in the block.
+    """
+    with jax.extend.core.take_current_trace():
+        yield
+
+
+def as_pytree(value: Any) -> Coefficient:
     """A coefficient as a pytree whose floats are arrays, so new values reuse compiled code."""
-    if not callable(value):
-        return jnp.asarray(value) if is_traced(value) else np.array(value, dtype=float)
-    if jax.tree_util.all_leaves([value]):
-        return jax.tree_util.Partial(value)
-    return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, float) else leaf, value)
+    if callable(value):
+        if jax.tree_util.all_leaves([value]):
+            return jax.tree_util.Partial(value)
+        return jax.tree.map(_number_as_array, value)
+    constant = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if constant.dtype == object:  # as SymPy's numbers are
+        constant = constant.astype(complex)
+        constant = constant if constant.imag.any() else constant.real
+    if jnp.iscomplexobj(constant):
+        raise ComplexValueError("the value is complex")
+    return constant if is_traced(constant) else constant.astype(float)
 
 
-def call(coefficient: Any, *arguments: Any) -> jax.Array:
+def _number_as_array(leaf: Any) -> Any:
+    return np.array(leaf) if isinstance(leaf, float | complex) else leaf
+
+
+def call(coefficient: Coefficient, *arguments: ArrayLike) -> Float[Array, "..."]:
     """The value of a function or constant, as an array of the last argument's precision."""
 
-    def evaluate(*arguments: Any) -> jax.Array:
+    def evaluate(*arguments: ArrayLike) -> Array:
         value = coefficient(*arguments) if callable(coefficient) else coefficient
         if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
-            raise TypeError("the value is complex; make its two parts separate coordinates")
+            raise ComplexValueError("the value is complex")
         return jnp.asarray(value)
 
     return isolated(evaluate, *arguments)
 
 
-def not_traceable(name: str) -> TypeError:
-    return TypeError(f"`{name}` cannot be traced by JAX. {_JAX_FORM}")
+def example_arguments(dim: int) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
+    """Stand-ins for t and x, with which to trace a coefficient."""
+    dtype = jnp.result_type(float)
+    return jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((dim,), dtype)
 
 
-def is_not_traceable(error: Exception) -> bool:
-    causes = (error, error.__cause__, error.__context__)
-    return any(isinstance(cause, _NOT_TRACEABLE) for cause in causes)
-
-
-def output_shape(
-    name: str, coefficient: Any, dim: int, fits: Callable[[tuple[int, ...]], bool], wanted: str
-) -> tuple[int, ...]:
-    """The shape of `coefficient(t, x)`, or an error that says what is wrong with it."""
-
-    def shape(*arguments: jax.Array) -> tuple[int, ...]:
-        return eqx.filter_eval_shape(lambda c, *a: call(c, *a), coefficient, *arguments).shape
-
-    def works_swapped() -> bool:
-        try:
-            return callable(coefficient) and fits(shape(x, t))
-        except Exception:
-            return False
-
-    t, x = jnp.zeros(()), jnp.zeros(dim)
-    swapped = ValueError(
-        f"`{name}` seems to take (x, t): its arguments are swapped. Time comes first: "
-        f"write {name}(t, x)."
-    )
-    if _is_named_state_first(coefficient):
-        raise swapped
-    try:
-        found = shape(t, x)
-    except Exception as error:
-        if is_not_traceable(error):
-            raise not_traceable(name) from error
-        if works_swapped():
-            raise swapped from error
-        raise ValueError(
-            f"`{name}(t, x)` failed for a scalar t and x of shape ({dim},): {error}. "
-            f"Check its arguments and `dim`."
-        ) from error
-    if not fits(found):
-        hint = " If it takes (x, t), swap the arguments: time comes first." * works_swapped()
-        raise ValueError(f"`{name}` must give {wanted} for dim={dim}, not shape {found}.{hint}")
-    if callable(coefficient):
-        _check_indices(name, coefficient, dim)
-    return found
-
-
-def _check_indices(name: str, function: Any, dim: int) -> None:
-    """JAX clamps an index past the end, so x[2] in two dimensions would silently read x[1]."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            jax.eval_shape(lambda t: function(t, np.ones(dim)), jnp.zeros(()))
-    except IndexError as error:
-        raise ValueError(
-            f"`{name}` reads past the end of x, which has shape ({dim},). "
-            f"Coordinates count from 0; correct the index or `dim`."
-        ) from error
-    except Exception:  # it needs a JAX array, as x.at[...] does, and so cannot be checked
-        return
-
-
-def _is_named_state_first(function: Any) -> bool:
-    try:
-        names = list(inspect.signature(function).parameters)
-    except (TypeError, ValueError):
-        return False
-    return len(names) > 1 and names[1] in ("t", "time") and names[0] not in ("t", "time", "self")
-
-
-def depends_on(coefficient: Any, argument: int, dim: int) -> bool:
+def depends_on(coefficient: Coefficient, argument: int, dim: int) -> bool:
     """Whether `coefficient(t, x)` uses t (argument 0) or x (argument 1)."""
-    arguments = [jnp.zeros(()), jnp.zeros(dim)]
-    arguments[argument] = jnp.stack([arguments[argument]] * 2)
+    arguments = list(example_arguments(dim))
+    single = arguments[argument]
+    arguments[argument] = jax.ShapeDtypeStruct((2, *single.shape), single.dtype)
     in_axes = tuple(0 if index == argument else None for index in range(2))
     try:
         # vmap refuses out_axes=None exactly when the output depends on the mapped input.
@@ -131,23 +86,77 @@ def depends_on(coefficient: Any, argument: int, dim: int) -> bool:
     return False
 
 
-def fingerprint(coefficients: tuple[Any, ...], dim: int) -> str:
-    """A hash of the traced code and the constants it captured, but not of its parameters.
+def signature(tree: PyTree, batch_axes: int = 0) -> Hashable:
+    """What a trace of the tree's functions can depend on: all but the values of its arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(_leaf_signature(_number_as_array(a), batch_axes) for a in leaves)
+
+
+def _leaf_signature(leaf: Any, batch_axes: int) -> Hashable:
+    if not eqx.is_array(leaf):
+        return type(leaf).__name__, leaf
+    if jnp.issubdtype(leaf.dtype, jnp.inexact):  # the solvers choose the precision
+        return jnp.iscomplexobj(leaf), leaf.shape[batch_axes:]
+    return "discrete", leaf.shape[batch_axes:]
+
+
+def trace(coefficients: tuple[Coefficient, ...], dim: int) -> jax.extend.core.ClosedJaxpr:
+    """The coefficients' code, with their parameters as inputs and all they capture as constants."""
+    parameters, structure = eqx.partition(coefficients, eqx.is_array)
+
+    def evaluate(parameters: PyTree, t: Array, x: Array) -> list[Array]:
+        return [call(coefficient, t, x) for coefficient in eqx.combine(parameters, structure)]
+
+    def stand_in(leaf: Array) -> jax.ShapeDtypeStruct:
+        """The same for a Python float, a NumPy array and a tracer, so that such models stack."""
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return jax.ShapeDtypeStruct(leaf.shape, jnp.result_type(float))
+        return jax.ShapeDtypeStruct(leaf.shape, jax.typeof(leaf).dtype)
+
+    return jax.make_jaxpr(evaluate)(jax.tree.map(stand_in, parameters), *example_arguments(dim))
+
+
+def fingerprint(traced: jax.extend.core.ClosedJaxpr) -> str:
+    """A hash of traced code and of the constants that it captured.
 
     JAX caches compiled code by function identity. Without this, a function that reads a global
     variable would keep the old value after the user changed it and built a new SDE.
     """
-    parameters, structure = eqx.partition(coefficients, eqx.is_array)
-    traced = jax.make_jaxpr(lambda p, t, x: [call(c, t, x) for c in eqx.combine(p, structure)])(
-        parameters, jnp.zeros(()), jnp.zeros(dim)
-    )
     digest = hashlib.sha256(str(traced.jaxpr).encode())
     for constant in traced.consts:
         digest.update(repr(id(constant)).encode() if is_traced(constant) else _bytes(constant))
     return digest.hexdigest()
 
 
-def _bytes(constant: Any) -> bytes:
+def _bytes(constant: Array) -> bytes:
     if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
-        constant = jax.random.key_data(constant)
+        with untraced():
+            constant = jax.random.key_data(constant)
     return np.asarray(constant).tobytes()
+
+
+def without_derivatives(tree: PyTree) -> PyTree:
+    """Tracers of `grad` or `jvp` become their values; those of `jit` and `vmap` stay tracers."""
+
+    def value(leaf: Any) -> Any:
+        if not is_traced(leaf):
+            return leaf
+        with jax.ensure_compile_time_eval():
+            leaf = jax.lax.stop_gradient(leaf)
+        return leaf if is_traced(leaf) else np.asarray(leaf)
+
+    return jax.tree.map(value, tree)
+
+
+def detached(coefficient: Coefficient, dim: int) -> Callable[[Array, Array], Array]:
+    """A function that closes over tracers of `grad`, with their values in their place."""
+    tracers = [c for c in trace((coefficient,), dim).consts if is_traced(c)]
+    values = dict(zip(map(id, tracers), without_derivatives(tracers), strict=True))
+
+    def evaluate(t: Array, x: Array) -> Array:
+        # Traced anew at each call, so that it runs in the precision of its arguments.
+        closed = jax.make_jaxpr(lambda t, x: call(coefficient, t, x))(t, x)
+        constants = [values.get(id(constant), constant) for constant in closed.consts]
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, t, x)[0]
+
+    return evaluate

@@ -1,23 +1,32 @@
 """Evaluating a model's coefficients at many points, and checking them there."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float
 
+from pfp_jax._runtime import _tracing
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 from pfp_jax._runtime._devices import float64
-from pfp_jax._runtime._tracing import call, depends_on
-from pfp_jax.core._boundaries import Circle
 from pfp_jax.core._sde import PeriodicSDE
 
-# Every request is cut into chunks of one size, so that a model compiles once.
 _CHUNK = 8192
+"""Every request is cut into chunks of this many points, so that a model compiles once."""
 _GOLDEN = (5**0.5 - 1) / 2
+_NAMES = ("drift", "diffusion")
+_MISMATCH = 1e-3
+"""The share of its own variation by which a coefficient may fail to repeat: 6.2832 is 2π."""
+_ROUNDING = 1e-6
+"""The same as a share of its size, since a user's constants may have been rounded to float32."""
+_TRACED_ROUNDING = 1e-5
+"""Where the whole evaluation is in float32, whose errors add up over a formula."""
+
+Coefficients = tuple[Float[AnyArray, "... dim"], Float[AnyArray, "... dim dim"]]
+"""The Itô drift and Σ."""
 
 
 @eqx.filter_jit
@@ -28,89 +37,92 @@ def _at_points(
     return jax.vmap(sde.ito_drift)(t, x), jax.vmap(sde.covariance)(t, x)
 
 
-def _flatten(sde: PeriodicSDE, phase: Any, x: Any) -> tuple[tuple[int, ...], AnyArray, AnyArray]:
+def _flatten(
+    sde: PeriodicSDE, phase: Float[ArrayLike, "..."], x: Float[ArrayLike, "... dim"]
+) -> tuple[tuple[int, ...], Float[AnyArray, " n"], Float[AnyArray, "n dim"]]:
     shape = np.broadcast_shapes(np.shape(phase), np.shape(x)[:-1])
-    phase = namespace(phase).broadcast_to(phase, shape).ravel()
-    return shape, phase, np.broadcast_to(x, (*shape, sde.dim)).reshape(-1, sde.dim)
+    phases = namespace(phase).broadcast_to(phase, shape).ravel()
+    return shape, phases, namespace(x).broadcast_to(x, (*shape, sde.dim)).reshape(-1, sde.dim)
 
 
-def traced_coefficients(sde: PeriodicSDE, phase: Any, x: Any) -> tuple[Array, Array]:
+def traced_coefficients(
+    sde: PeriodicSDE, phase: Float[ArrayLike, "..."], x: Float[ArrayLike, "... dim"]
+) -> tuple[Float[Array, "... dim"], Float[Array, "... dim dim"]]:
     """`coefficients` in the caller's own precision, for JAX's transformations to follow."""
     shape, phase, x = _flatten(sde, phase, x)
-    drift, covariance = _at_points(sde, jnp.asarray(phase), jnp.asarray(x))
+    drift, covariance = _at_points(sde._checked(), jnp.asarray(phase), jnp.asarray(x))
     return drift.reshape(*shape, sde.dim), covariance.reshape(*shape, sde.dim, sde.dim)
 
 
-def _probe(sde: PeriodicSDE) -> tuple[Any, ...]:
-    return (sde.period, *traced_coefficients(sde, np.zeros(1), np.zeros(sde.dim)))
-
-
 def has_tracers(sde: PeriodicSDE) -> bool:
-    """Whether the model is inside a JAX transformation, by its parameters or by closure."""
-    return is_traced(_probe(sde))
+    """Whether JAX is tracing the model, by its leaves or by closure.
+
+    A concrete model inside someone else's `jit` is not traced, and `coefficients` serves it.
+    """
+    return is_traced(sde) or sde._form.captures_tracers
 
 
 def is_staged(sde: PeriodicSDE) -> bool:
     """Whether its values are unknown too, as under `jit` or `vmap` but not under `grad`."""
-    return is_traced(jax.lax.stop_gradient(_probe(sde)))
+    sde = sde._checked()
+    values = jax.tree.leaves(sde)
+    if sde._form.captures_tracers:
+        values += _tracing.trace((sde.drift, sde.diffusion), sde.dim).consts
+    return is_traced(_tracing.without_derivatives(values))
 
 
 def is_steady(sde: PeriodicSDE) -> bool:
     """Whether the model never uses t."""
-    return not any(
-        depends_on(coefficient, 0, sde.dim) for coefficient in (sde.drift, sde.diffusion)
-    )
+    sde = sde._checked()
+    return not any(_tracing.depends_on(c, 0, sde.dim) for c in (sde.drift, sde.diffusion))
 
 
 def concrete(sde: PeriodicSDE) -> PeriodicSDE:
     """A model that is being differentiated, at its present values, even those it closed over."""
-
-    def detach(coefficient: Any) -> Any:
-        def evaluate(t: Array, x: Array) -> Array:
-            return call(coefficient, t, x)
-
-        example = jnp.zeros(()), jnp.zeros(sde.dim)
-        closed = jax.make_jaxpr(evaluate)(*example)
-        values = [np.asarray(jax.lax.stop_gradient(value)) for value in closed.consts]
-        return lambda t, x: jax.core.eval_jaxpr(
-            closed.jaxpr, values, t.astype(example[0].dtype), x.astype(example[0].dtype)
-        )[0]
-
-    leaves = jax.tree.map(
-        lambda a: np.asarray(jax.lax.stop_gradient(a)) if is_traced(a) else a, sde
+    sde = _tracing.without_derivatives(sde._checked())
+    if not has_tracers(sde):
+        return sde
+    return PeriodicSDE(
+        _tracing.detached(sde.drift, sde.dim),
+        _tracing.detached(sde.diffusion, sde.dim),
+        sde.period,
+        sde.dim,
+        interpretation=sde.interpretation,  # type: ignore[arg-type]
+        axes=sde.axes,
     )
-    if not has_tracers(leaves):
-        return leaves
-    drift, diffusion = detach(sde.drift), detach(sde.diffusion)
-    options: dict[str, Any] = {"interpretation": sde.interpretation, "axes": sde.axes}
-    return PeriodicSDE(drift, diffusion, leaves.period, sde.dim, **options)
 
 
 def in_chunks(
-    kernel: Callable[..., Any],
+    kernel: Callable[[PeriodicSDE, AnyArray, AnyArray], Sequence[Array]],
     sde: PeriodicSDE,
-    t: np.ndarray,
-    x: np.ndarray,
-    dtype: Any = np.float64,
-) -> list[np.ndarray]:
-    """The arrays that `kernel(sde, t, x)` gives, for any number of rows, in float64."""
-    sde, results = sde._astype(dtype), list[np.ndarray]()
-    with float64():
+    t: Float[np.ndarray, " n"],
+    x: Float[np.ndarray, "n dim"],
+    dtype: DTypeLike = np.float64,
+) -> list[Float[np.ndarray, "n ..."]]:
+    """The arrays that `kernel(sde, t, x)` gives for a concrete model and any number of rows."""
+    results: list[np.ndarray] = []
+    with _tracing.untraced(), float64():
+        sde = sde._astype(dtype)
         for start in range(0, len(x), _CHUNK):
             rows = np.minimum(np.arange(start, start + _CHUNK), len(x) - 1)
             values = kernel(sde, t[rows].astype(dtype), x[rows].astype(dtype))
-            results = results or [np.empty((len(x), *value.shape[1:])) for value in values]
+            if not results:
+                results = [np.empty((len(x), *value.shape[1:])) for value in values]
             for result, value in zip(results, values, strict=True):
                 result[start : start + _CHUNK] = np.asarray(value)[: len(x) - start]
     return results
 
 
 def coefficients(
-    sde: PeriodicSDE, phase: Any, x: Any, *, dtype: Any = np.float64
+    sde: PeriodicSDE,
+    phase: Float[ArrayLike, "..."],
+    x: Float[ArrayLike, "... dim"],
+    *,
+    dtype: DTypeLike = np.float64,
 ) -> tuple[Float[np.ndarray, "... dim"], Float[np.ndarray, "... dim dim"]]:
     """The Itô drift and Σ, where `phase` (time over period) broadcasts against `x[..., 0]`."""
-    shape, phase, x = _flatten(sde, phase, x)
-    drift, covariance = in_chunks(_at_points, sde, phase, x, dtype)
+    shape, phases, points = _flatten(sde, phase, x)
+    drift, covariance = in_chunks(_at_points, sde, phases, points, dtype)
     return drift.reshape(*shape, sde.dim), covariance.reshape(*shape, sde.dim, sde.dim)
 
 
@@ -119,7 +131,7 @@ def scattered_phases(count: int) -> Float[np.ndarray, " count"]:
     return np.arange(1, count + 1) * _GOLDEN % 1
 
 
-def some_rows(points: AnyArray, count: int) -> AnyArray:
+def some_rows(points: Float[AnyArray, "n ..."], count: int) -> Float[AnyArray, "count ..."]:
     """At most `count` rows, spread through the array."""
     if len(points) <= count:
         return points
@@ -127,8 +139,14 @@ def some_rows(points: AnyArray, count: int) -> AnyArray:
 
 
 def check_finite(
-    drift: np.ndarray, covariance: np.ndarray, t: Any, x: Any, where: str, fix: str
+    drift: Float[np.ndarray, "... dim"],
+    covariance: Float[np.ndarray, "... dim dim"],
+    t: Float[ArrayLike, "..."],
+    x: Float[ArrayLike, "... dim"],
+    where: str,
+    fix: str,
 ) -> None:
+    """Name the first of the points (t, x) at which a coefficient is not finite."""
     for name, values in (("drift", drift), ("diffusion", covariance)):
         bad = ~np.isfinite(values).reshape(*drift.shape[:-1], -1).all(axis=-1)
         if bad.any():
@@ -138,36 +156,72 @@ def check_finite(
             raise ValueError(f"`{name}` is not finite {where}, at t={time:.6g}, x=({point}). {fix}")
 
 
+class _Repeat(NamedTuple):
+    """The coefficients at two sets of points where they should agree."""
+
+    circle: int | None
+    """The coordinate that went once round, or None if time did."""
+    before: Coefficients
+    after: Coefficients
+
+    def mismatches(self, rounding: float) -> list[Bool[AnyArray, ""]]:
+        """For the drift and for Σ, whether the two differ."""
+        over = 0 if self.circle is None else (0, 1)
+        found = []
+        for a, b in zip(self.before, self.after, strict=True):
+            xp = namespace(a, b)
+            usable = xp.isfinite(a) & xp.isfinite(b)
+            a, b = xp.where(usable, a, 0), xp.where(usable, b, 0)
+            allowed = _MISMATCH * xp.ptp(a, axis=over) + rounding * xp.abs(a).max(axis=over)
+            found.append(xp.any(xp.abs(a - b) > allowed))
+        return found
+
+
+def _repeats(
+    evaluate: Callable[..., Coefficients],
+    sde: PeriodicSDE,
+    phases: Float[np.ndarray, " phases"],
+    x: Float[AnyArray, "n dim"],
+) -> Iterator[_Repeat]:
+    """Across one period, and then once round each circle."""
+    phase = phases[:, None]
+    yield _Repeat(None, evaluate(sde, phase, x), evaluate(sde, phase + 1, x))
+    for index, boundary in enumerate(sde.boundaries):
+        if boundary.is_periodic:
+            turn = boundary.length * np.eye(sde.dim)[index]
+            around = x + phase[..., None] * turn
+            when = phase[::-1]  # so that the time is not tied to the angle
+            yield _Repeat(index, evaluate(sde, when, around), evaluate(sde, when, around + turn))
+
+
 def check_periodic(sde: PeriodicSDE, points: Float[np.ndarray, "n dim"]) -> None:
     """Check at some of the points that the coefficients repeat in time and around each circle."""
-    phase, x = scattered_phases(128)[:, None], some_rows(points, 32)
-    here = coefficients(sde, phase, x)
-    if name := _first_mismatch(here, coefficients(sde, phase + 1, x), over=0):
-        raise ValueError(
-            f"`{name}` is not periodic with period={sde.period:.9g}: its values at t and "
-            f"t + period differ. Pass the exact period of the forcing (2π/ω for sin ωt), and "
-            f"check that it takes (t, x), time first."
+    # 128 phases at 32 points fit in one chunk, so fewer would cost no less.
+    for repeat in _repeats(coefficients, sde, scattered_phases(128), some_rows(points, 32)):
+        for name, differs in zip(_NAMES, repeat.mismatches(_ROUNDING), strict=True):
+            if differs:
+                raise _not_periodic(sde, name, repeat.circle)
+
+
+def periodicity_mismatch(sde: PeriodicSDE, points: Float[AnyArray, "n dim"]) -> Bool[Array, ""]:
+    """Whether `check_periodic` would refuse the model, in pure JAX and the caller's precision."""
+    # An eighth of the plain check's points: under vmap, each model of the batch pays for them.
+    repeats = _repeats(traced_coefficients, sde, scattered_phases(64), some_rows(points, 8))
+    found = [differs for repeat in repeats for differs in repeat.mismatches(_TRACED_ROUNDING)]
+    return jnp.any(jnp.array(found))
+
+
+def _not_periodic(sde: PeriodicSDE, name: str, circle: int | None) -> ValueError:
+    if circle is not None:
+        return ValueError(
+            f"`{name}` is not periodic in coordinate {circle}, which `axes` makes "
+            f"{sde.axes[circle]}. Correct the circle's ends, or reduce that coordinate modulo its "
+            f"length."
         )
-    for index, axis in enumerate(sde.axes):
-        if isinstance(axis, Circle):
-            around = x + np.outer(axis.length * phase, np.eye(sde.dim)[index])[:, None]
-            turned = around + axis.length * np.eye(sde.dim)[index]
-            pair = coefficients(sde, phase[::-1], around), coefficients(sde, phase[::-1], turned)
-            if name := _first_mismatch(*pair, over=(0, 1)):
-                raise ValueError(
-                    f"`{name}` is not periodic in coordinate {index}, which `axes` makes {axis}. "
-                    f"Correct the circle's ends, or reduce that coordinate modulo its length."
-                )
-
-
-def _first_mismatch(
-    first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...], over: int | tuple[int, ...]
-) -> str | None:
-    """The name of a coefficient that differs by more than a thousandth of its own variation."""
-    for name, a, b in zip(("drift", "diffusion"), first, second, strict=True):
-        usable = np.isfinite(a) & np.isfinite(b)
-        a, b = np.where(usable, a, 0), np.where(usable, b, 0)
-        allowed = 1e-3 * np.ptp(a, axis=over) + 1e-6 * np.abs(a).max(axis=over)
-        if np.any(np.abs(a - b) > allowed):
-            return name
-    return None
+    period = f"{sde.period:.9g}"
+    return ValueError(
+        f"`{name}` is not periodic with period={period}: its values at t and t + period differ. "
+        f"If it describes one period only, as a table or a pulse does, write t % {period} for t. "
+        f"Otherwise pass the exact period of the forcing (2π/ω for sin ωt), and check that it "
+        f"takes (t, x), time first."
+    )

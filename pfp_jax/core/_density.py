@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._runtime import _tracing
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 from pfp_jax._runtime._devices import float64
-from pfp_jax.core import _checks
+from pfp_jax.core import _checks, _mistakes
 from pfp_jax.core._results import Record, summary
 
 if TYPE_CHECKING:
@@ -117,6 +116,5 @@ def observe(fn: Callable[[Any], Any], points: Float[np.ndarray, "n dim"]) -> Any
         with float64():
             return np.asarray(mapped(jnp.asarray(points)))
     except Exception as error:
-        if _tracing.is_not_traceable(error):
-            raise _tracing.not_traceable("fn") from error
+        _mistakes.raise_if_not_traceable("fn", error)
         raise

@@ -1,21 +1,37 @@
 """The model."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from pfp_jax._runtime import _tracing
 from pfp_jax._runtime._arrays import is_traced
-from pfp_jax.core import _checks
+from pfp_jax._runtime._tracing import Coefficient
+from pfp_jax.core import _checks, _mistakes
 from pfp_jax.core._boundaries import Axis, Boundary, Circle, Walls, boundaries_of
 
 Time = Float[ArrayLike, ""]
 State = Float[Array, "dim"]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    """What tracing showed about a pair of coefficients."""
+
+    signature: Hashable
+    """Of the pair that was traced. A tree operation may have put another in its place."""
+    noise_shape: tuple[int, ...]
+    additive: bool
+    captures_tracers: bool
+    """Whether a function closes over a value that JAX is tracing."""
+    fingerprint: str
+    """Keeps apart the compiled code of functions that read different globals."""
 
 
 class PeriodicSDE(eqx.Module):
@@ -31,18 +47,18 @@ class PeriodicSDE(eqx.Module):
         axes: maps a coordinate to its `Circle` or `Walls`; the others are lines.
 
     Either function may be a pytree with parameters (an Equinox module or a
-    `jax.tree_util.Partial`). New values of those cause no recompilation.
+    `jax.tree_util.Partial`). New values of those cause no recompilation. The model is a pytree
+    too: `eqx.tree_at` can replace a parameter or a whole coefficient, and models of one form stack
+    into a batch for `jax.vmap`.
     """
 
-    drift: Any
-    diffusion: Any
-    _period: Any
+    drift: Coefficient
+    diffusion: Coefficient
+    _period: Time
     dim: int = eqx.field(static=True)
     interpretation: str = eqx.field(static=True)
     axes: tuple[Axis, ...] = eqx.field(static=True)
-    noise_shape: tuple[int, ...] = eqx.field(static=True)
-    additive: bool = eqx.field(static=True)
-    _fingerprint: str = eqx.field(static=True)
+    _traced_form: _Form = eqx.field(static=True)
 
     def __init__(
         self,
@@ -54,33 +70,36 @@ class PeriodicSDE(eqx.Module):
         interpretation: Literal["ito", "stratonovich"] = "ito",
         axes: Mapping[int, Circle | Walls] | tuple[Axis, ...] | None = None,
     ) -> None:
-        if not callable(drift):
-            raise TypeError(f"`drift` must be a function drift(t, x), but got {drift!r}.")
         self.dim = dim = _checks.count("dim", dim)
-        self._period = period if is_traced(period) else np.array(_checks.positive("period", period))
+        self._period = _as_period(period)
         self.interpretation = _checks.choice(
             "interpretation", interpretation, ("ito", "stratonovich")
         )
         self.axes = _axis_tuple(axes, dim)
-        self.drift = _tracing.as_pytree(drift)
-        self.diffusion = _diffusion_pytree(diffusion)
-        _tracing.output_shape(
-            "drift", self.drift, dim, lambda s: s == (dim,) or (dim, s) == (1, ()), "shape (dim,)"
-        )
-        self.noise_shape = _tracing.output_shape(
-            "diffusion",
-            self.diffusion,
-            dim,
-            lambda s: s == () or (s[0] == dim and len(s) <= 2 and 0 not in s),
-            "a scalar, shape (dim,) or shape (dim, m)",
-        )
-        self.additive = not _tracing.depends_on(self.diffusion, 1, dim)
-        self._fingerprint = _tracing.fingerprint((self.drift, self.diffusion), dim)
+        self.drift, self.diffusion = _as_drift(drift), _as_diffusion(diffusion)
+        self._traced_form = _trace_form(self.drift, self.diffusion, dim)
 
     @property
     def period(self) -> Any:
         """T: a float, or a tracer inside a JAX transformation."""
-        return self._period if is_traced(self._period) else float(self._period)
+        if not eqx.is_array_like(self._period):  # a placeholder, which eqx.tree_at looks for
+            raise TypeError(
+                "`period` cannot be replaced by a tree operation, since the forcing must change "
+                "with it. Build a new pfp.PeriodicSDE(drift, diffusion, period, dim)."
+            )
+        if is_traced(self._period) or self._batch_shape:
+            return self._period
+        return float(self._period)  # type: ignore[arg-type]
+
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        """The shape in which `diffusion` gives σ."""
+        return self._form.noise_shape
+
+    @property
+    def additive(self) -> bool:
+        """Whether σ is independent of x."""
+        return self._form.additive
 
     @property
     def boundaries(self) -> tuple[Boundary, ...]:
@@ -94,7 +113,7 @@ class PeriodicSDE(eqx.Module):
 
     def noise(self, t: Time, x: State) -> Float[Array, " dim *m"]:
         """σ as a matrix, or as its diagonal when it was given as a scalar or a diagonal."""
-        sigma = _tracing.call(self.diffusion, t, x)
+        sigma = _tracing.call(self._checked().diffusion, t, x)
         return sigma if sigma.ndim == 2 else jnp.broadcast_to(sigma, (self.dim,))
 
     def noise_matrix(self, t: Time, x: State) -> Float[Array, "dim m"]:
@@ -115,17 +134,57 @@ class PeriodicSDE(eqx.Module):
         return self._drift_as("stratonovich", t, x)
 
     def _drift_as(self, interpretation: str, t: Time, x: State) -> State:
-        drift = _tracing.call(self.drift, t, x).reshape(self.dim)
-        if self.additive or interpretation == self.interpretation:
+        model = self._checked()
+        drift = _tracing.call(model.drift, t, x).reshape(self.dim)
+        if model.additive or interpretation == self.interpretation:
             return drift
-        slopes = jax.jacfwd(self.noise_matrix, argnums=1)(t, x)
-        shift = jnp.sum(slopes * self.noise_matrix(t, x).T, axis=(1, 2)) / 2
+        slopes = jax.jacfwd(model.noise_matrix, argnums=1)(t, x)
+        shift = jnp.sum(slopes * model.noise_matrix(t, x).T, axis=(1, 2)) / 2
         return drift + shift if interpretation == "ito" else drift - shift
 
-    def _astype(self, dtype: Any) -> Self:
-        """The same model with copies of its parameters, in the given precision."""
-        floats, rest = eqx.partition(self, eqx.is_inexact_array)
-        return eqx.combine(jax.tree.map(lambda leaf: np.array(leaf, dtype), floats), rest)
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a stack of models, outside `vmap`."""
+        return np.shape(self._period)
+
+    def _form_is_current(self) -> bool:
+        present = _tracing.signature((self.drift, self.diffusion), len(self._batch_shape))
+        return present == self._traced_form.signature
+
+    @property
+    def _form(self) -> _Form:
+        return (self if self._form_is_current() else self._checked())._traced_form
+
+    def _checked(self) -> Self:
+        """The model as the constructor would have made it, whatever tree operations did since.
+
+        They bypass the constructor, so all that evaluates a coefficient comes through here.
+        """
+        if self._batch_shape:
+            raise ValueError(
+                f"`sde` is a batch of models, of shape {self._batch_shape}. Map over it with "
+                f"jax.vmap, or take one by jax.tree.map(lambda a: a[i], sde)."
+            )
+        period = _as_period(self._period)
+        drift, diffusion = _as_drift(self.drift), _as_diffusion(self.diffusion)
+        form = self._traced_form
+        if not self._form_is_current():
+            form = _trace_form(drift, diffusion, self.dim)
+        model = object.__new__(type(self))  # a subclass's constructor takes other arguments
+        vars(model).update(
+            vars(self), drift=drift, diffusion=diffusion, _period=period, _traced_form=form
+        )
+        return model
+
+    def _astype(self, dtype: DTypeLike) -> Self:
+        """The checked model with copies of its parameters, in the given real precision."""
+
+        def convert(leaf: Array) -> ArrayLike:
+            wanted = np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype
+            return leaf.astype(wanted) if is_traced(leaf) else np.array(leaf, wanted)
+
+        inexact, rest = eqx.partition(self._checked(), eqx.is_inexact_array)
+        return eqx.combine(jax.tree.map(convert, inexact), rest)
 
     def __repr__(self) -> str:
         axes = {index: axis for index, axis in enumerate(self.axes) if axis is not None}
@@ -135,17 +194,67 @@ class PeriodicSDE(eqx.Module):
         )
 
 
-def _diffusion_pytree(diffusion: Any) -> Any:
+def _as_period(period: Time) -> Time:
+    if not is_traced(period):
+        if np.iscomplexobj(period):
+            raise ValueError(f"`period` must be a real number, but got {period!r}.")
+        return np.array(_checks.positive("period", period))
+    if np.shape(period) != () or jnp.iscomplexobj(period):
+        raise ValueError(f"`period` must be one real number, but got {period!r}.")
+    return period
+
+
+def _as_drift(drift: Any) -> Coefficient:
+    if not callable(drift):
+        raise TypeError(
+            f"`drift` must be a function drift(t, x), but got {drift!r}.{_sympy_hint(drift)}"
+        )
+    return _tracing.as_pytree(drift)
+
+
+def _as_diffusion(diffusion: Any) -> Coefficient:
     try:
         tree = _tracing.as_pytree(diffusion)
+    except _tracing.ComplexValueError as error:
+        raise _mistakes.complex_refused("diffusion") from error
     except (TypeError, ValueError):
         tree = np.array(np.nan)
     if isinstance(tree, np.ndarray) and not np.isfinite(tree).all():
         raise ValueError(
             f"`diffusion` must be a function diffusion(t, x) or a finite scalar, vector or matrix, "
-            f"but got {diffusion!r}."
+            f"but got {diffusion!r}.{_sympy_hint(diffusion)}"
         )
     return tree
+
+
+def _sympy_hint(value: Any) -> str:
+    if any(hasattr(leaf, "free_symbols") for leaf in jax.tree.leaves(value)):
+        return ' Make a function of it with sympy.lambdify((t, [x0, x1]), expression, "jax").'
+    return ""
+
+
+def _trace_form(drift: Coefficient, diffusion: Coefficient, dim: int) -> _Form:
+    """Check both coefficients, and find their form."""
+
+    def is_vector(shape: tuple[int, ...]) -> bool:
+        """A column or a row counts, since that is how SymPy's matrices give a vector."""
+        return shape in ((dim,), (dim, 1), (1, dim)) or (dim == 1 and shape == ())
+
+    def is_noise(shape: tuple[int, ...]) -> bool:
+        return shape == () or (shape[0] == dim and len(shape) <= 2 and 0 not in shape)
+
+    _mistakes.output_shape("drift", drift, dim, is_vector, "shape (dim,)")
+    noise_shape = _mistakes.output_shape(
+        "diffusion", diffusion, dim, is_noise, "a scalar, shape (dim,) or shape (dim, m)"
+    )
+    traced = _tracing.trace((drift, diffusion), dim)
+    return _Form(
+        signature=_tracing.signature((drift, diffusion)),
+        noise_shape=noise_shape,
+        additive=not _tracing.depends_on(diffusion, 1, dim),
+        captures_tracers=is_traced(traced.consts),
+        fingerprint=_tracing.fingerprint(traced),
+    )
 
 
 def _axis_tuple(axes: Any, dim: int) -> tuple[Axis, ...]:

@@ -10,19 +10,39 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
+from pfp_jax._runtime._arrays import is_traced
 from pfp_jax._runtime._devices import float64
-from pfp_jax._runtime._tracing import as_pytree, call
+from pfp_jax._runtime._tracing import Coefficient, ComplexValueError, as_pytree, call, untraced
+from pfp_jax.core import _mistakes
+from pfp_jax.core._coefficients import has_tracers
 from pfp_jax.core._density import as_points, as_time
 from pfp_jax.core._sde import PeriodicSDE, State, Time
+
+_LEAST_STEPS = 500
+"""In a period, which keeps the step controller from striding over a short pulse."""
+_STABILITY_MARGIN = 1e-10
+"""A Floquet multiplier this near to 1 is within ten times the integrator's tolerance of it."""
 
 
 class _OfTime(eqx.Module):
     """A constant or a function of time alone, called as a coefficient."""
 
-    value: Any = eqx.field(converter=as_pytree)
+    value: Coefficient
 
     def __call__(self, t: Time, x: State) -> Array:
         return call(self.value, jnp.asarray(t, x.dtype))
+
+
+def _of_time(name: str, value: Any) -> tuple[_OfTime, tuple[int, ...]]:
+    """The argument `name` as a coefficient, and its shape."""
+    try:
+        coefficient = _OfTime(as_pytree(value))
+        return coefficient, jax.eval_shape(lambda: coefficient(0.0, jnp.zeros(1))).shape
+    except ComplexValueError as error:
+        raise _mistakes.complex_refused(name) from error
+    except Exception as error:
+        _mistakes.raise_if_not_traceable(name, error)
+        raise
 
 
 class _Affine(eqx.Module):
@@ -30,7 +50,8 @@ class _Affine(eqx.Module):
     forcing: _OfTime
 
     def __call__(self, t: Time, x: State) -> State:
-        return jnp.sum(jnp.atleast_2d(self.matrix(t, x)) * x, axis=1) + self.forcing(t, x)
+        forcing = self.forcing(t, x).ravel()  # it may be a column
+        return jnp.sum(jnp.atleast_2d(self.matrix(t, x)) * x, axis=1) + forcing
 
 
 @eqx.filter_jit
@@ -43,8 +64,8 @@ def _propagate(sde: PeriodicSDE, end: Time, unit: Time) -> tuple[Array, Array, A
     def rates(t: Time, moments: tuple[Array, ...], _: None) -> tuple[Array, ...]:
         flow, mean, covariance = moments
         a = jax.jacfwd(sde.ito_drift, argnums=1)(t, origin)
-        spreading = a @ covariance + covariance @ a.T + sde.covariance(t, origin) / unit**2
-        return a @ flow, a @ mean + sde.ito_drift(t, origin) / unit, spreading
+        covariance_rate = a @ covariance + covariance @ a.T + sde.covariance(t, origin) / unit**2
+        return a @ flow, a @ mean + sde.ito_drift(t, origin) / unit, covariance_rate
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(rates),  # type: ignore[arg-type]
@@ -53,8 +74,9 @@ def _propagate(sde: PeriodicSDE, end: Time, unit: Time) -> tuple[Array, Array, A
         end,
         None,
         (jnp.eye(sde.dim), origin, jnp.zeros((sde.dim, sde.dim))),
-        # The cap on the step keeps the controller from striding over a short pulse.
-        stepsize_controller=diffrax.PIDController(rtol=1e-11, atol=1e-13, dtmax=sde.period / 500),
+        stepsize_controller=diffrax.PIDController(
+            rtol=1e-11, atol=1e-13, dtmax=sde.period / _LEAST_STEPS
+        ),
         max_steps=10**6,
     )
     return jax.tree.map(lambda saved: saved[0], solution.ys)
@@ -64,18 +86,30 @@ class Linear(PeriodicSDE):
     """The model that `linear` returns."""
 
     def __init__(self, matrix: Any, forcing: Any, noise: Any, period: float) -> None:
-        drift = _Affine(_OfTime(matrix), _OfTime(forcing))
-        shape = jnp.atleast_2d(drift.matrix(0.0, jnp.zeros(1))).shape
-        if shape != (shape[0],) * 2:
+        linear_part, shape = _of_time("matrix", matrix)
+        dim = shape[0] if shape else 1
+        if shape != (dim, dim) and shape not in ((), (1,)):
             raise ValueError(f"`matrix` must be a square matrix or a scalar, not shape {shape}.")
-        super().__init__(drift, _OfTime(noise), period, shape[0])
+        drift = _Affine(linear_part, _of_time("forcing", forcing)[0])
+        super().__init__(drift, _of_time("noise", noise)[0], period, dim)
 
     def exact_moments(
         self, t: float
     ) -> tuple[Float[np.ndarray, " dim"], Float[np.ndarray, "dim dim"]]:
         """The periodic solution of m′ = Am + b and P′ = AP + PAᵀ + σσᵀ."""
-        with float64():
+        if not (isinstance(self.drift, _Affine) and self.additive):
+            raise ValueError(
+                "The exact solution holds for a linear drift with additive noise, and one of them "
+                "has been replaced. Use pfp.solve for this model."
+            )
+        if has_tracers(self) or is_traced(t):
+            raise TypeError(
+                "The exact solution is computed on the host, so neither the model nor `t` can be "
+                "traced. Call it outside jit, vmap and grad, or use pfp.solve, which they follow."
+            )
+        with untraced(), float64():
             model = self._astype(np.float64)
+            # A rough size of the state, so that the tolerances serve in any units.
             times = jnp.linspace(0, self.period, 17)
             noise = jax.vmap(model.covariance, (0, None))(times, jnp.zeros(self.dim))
             unit = np.array(math.sqrt(float(noise.max()) * self.period) or 1.0)
@@ -83,7 +117,8 @@ class Linear(PeriodicSDE):
                 map(np.asarray, _propagate(model, np.array(end), unit))
                 for end in (self.period, as_time(t) % self.period)
             )
-        if (growth := np.abs(np.linalg.eigvals(flow)).max()) >= 1 - 1e-10:
+        growth = np.abs(np.linalg.eigvals(flow)).max()
+        if growth >= 1 - _STABILITY_MARGIN:
             raise ValueError(
                 f"This linear SDE has no periodic density: `matrix` has a Floquet multiplier of "
                 f"size {growth:.4g}. All must be below 1; add damping."

@@ -33,6 +33,12 @@ class StuartLandau(PeriodicSDE):
 
     def exact_density(self, t: Any, x: Any) -> Float[AnyArray, "..."]:
         """exp(−2(|x|² − c − sin t)²/ε²)/Z(t), exact but for the flux through the origin."""
+        is_ours = getattr(self.drift, "func", None) == _stuart_landau
+        if not is_ours or callable(self.diffusion) or self.noise_shape != ():
+            raise ValueError(
+                "`exact_density` holds for the Stuart–Landau drift with a scalar noise, and one of "
+                "them has been replaced. Use pfp.solve for this model."
+            )
         xp = namespace(self, t, x)
         erf = jax.scipy.special.erf if is_traced(self, t, x) else scipy.special.erf
         width = xp.abs(xp.asarray(self.diffusion)) / math.sqrt(2)
