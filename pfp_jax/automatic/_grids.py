@@ -118,7 +118,7 @@ def _box_for_slow_paths(survey: Survey, tolerance: float, progress: bool) -> Box
         if not short.any():
             return box
         box = within_axes(survey.sde, box + short * np.ptp(box, axis=0) * _OUTWARD)
-    raise ConvergenceError(survey.burn_in.spreading)
+    raise ConvergenceError(str(survey.burn_in.escape))
 
 
 def solutions(survey: Survey, tolerance: float, progress: bool) -> Iterator[GridDensity]:
@@ -130,7 +130,7 @@ def solutions(survey: Survey, tolerance: float, progress: bool) -> Iterator[Grid
         ConvergenceError: if the solver fails, or no box holds the mass.
     """
     dim, box, widths = survey.sde.dim, survey.box, _widths(survey)
-    if survey.burn_in.spreading:
+    if survey.burn_in.escape:
         box = _box_for_slow_paths(survey, tolerance, progress)
     solver = _Solver(survey, _layers(survey, widths), tolerance, progress)
     cells = np.maximum(np.ptp(box, axis=0) / (0.8 * widths), _LEAST_CELLS[dim])

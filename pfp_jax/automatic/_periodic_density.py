@@ -123,12 +123,12 @@ def _best(
             best, least = u, error
 
     # A grid can tell paths that settle slowly from paths that never do, but only a cheap one.
-    mixed, spreading = found.burn_in.mixed, found.burn_in.spreading
+    mixed, spreading = found.burn_in.mixed, found.burn_in.escape
     with contextlib.suppress(ConvergenceError):
         for u in _grids.solutions(found, tolerance, progress) if dim <= 3 - bool(spreading) else ():
             consider(u, {"shape": u.grid.shape, "nodes": len(u._nodal)})
     if best is None and spreading:
-        raise ConvergenceError(spreading)
+        raise ConvergenceError(str(spreading))
     if best is None or (dim > 1 and mixed and least > max(tolerance, _NETWORKS_REACH)):
         from pfp_jax.automatic._networks import networks  # slow to load
 

@@ -60,7 +60,7 @@ def survey(sde: PeriodicSDE, seed: tuple[int, ...], x0: Any, progress: bool) -> 
     found = _settle(ensemble, _starts.calmed(sde, starts), progress)
     scale = np.ptp(found.box, axis=0) / 2
     for search in range(_SEARCHES):
-        if found.burn_in.spreading or (search and found.burn_in.mixed):
+        if found.burn_in.escape or (search and found.burn_in.mixed):
             break
         if not len(wells := wells_outside(sde, found.box, scale, found.burn_in.time, rng)):
             break
@@ -86,7 +86,7 @@ def _settle(ensemble: Ensemble, starts: np.ndarray, progress: bool) -> Survey:
         _settling.check_spread(seen := seen[:, alive])
         found = Survey(ensemble, burned, seen, _box(sde, seen))
         states, cloud, caution = seen[-1], found.cloud, 1 if alive.all() else 4
-        if last or burned.spreading or (alive.all() and _is_served(ensemble, cloud)):
+        if last or burned.escape or (alive.all() and _is_served(ensemble, cloud)):
             break
     return found
 

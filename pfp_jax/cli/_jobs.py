@@ -125,8 +125,8 @@ def _model_and_box(options: Options) -> tuple[pfp.PeriodicSDE, np.ndarray]:
         return sde, np.reshape(bounds, (-1, 2))
     x0 = per_coordinate("--x0", options.get("x0"), sde.dim)
     found = survey(sde, (0, 0), x0, not options["quiet"])  # one box, so that all seeds can merge
-    if found.burn_in.spreading:
-        raise pfp.ConvergenceError(f"{found.burn_in.spreading} If it is only slow, pass `bounds`.")
+    if found.burn_in.escape:
+        raise pfp.ConvergenceError(f"{found.burn_in.escape} If it is only slow, pass `bounds`.")
     return found.sde, found.box.T
 
 

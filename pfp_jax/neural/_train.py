@@ -105,8 +105,8 @@ def train(
     settled = settled_chains(
         sde, bounds, seed, x0=x0, dt=dt, burn_in=burn_in, progress=progress, checkpoint=saver
     )
-    if burn_in is None and settled.burn_in.spreading:
-        raise ConvergenceError(f"{settled.burn_in.spreading} If it is only slow, pass a `burn_in`.")
+    if burn_in is None and settled.burn_in.escape:
+        raise ConvergenceError(f"{settled.burn_in.escape} If it is only slow, pass a `burn_in`.")
     run: Any = _log_density.train_log_density if method == "log-density" else _paper.train_paper
     return run(settled, bounds, key, checkpoint=saver, **options)
 

@@ -17,6 +17,7 @@ from pfp_jax.core._grid import Edges, Grid
 from pfp_jax.core._gridded import GridDensity, standard_error
 from pfp_jax.core._interpolation import Layers
 from pfp_jax.core._results import Record
+from pfp_jax.sampling._advice import if_it_takes, sentences
 from pfp_jax.sampling._ensemble import BLOCK, Columns, Recorder
 
 GROUPS = 8
@@ -124,11 +125,9 @@ def density_from_counts(
     values = counts.sum(axis=0) / exposure.sum(axis=0).reshape(-1, *[1] * grid.dim)
     inside = counts.sum() / samples.sum()
     if inside < 0.02:
-        warnings = [
-            *warnings,
-            f"The box holds only {inside:.2%} of the mass. Move or widen the grid's `bounds`, "
-            f"unless you meant to look at a tail.",
-        ]
+        widen = "Move or widen the grid's `bounds`, unless you meant to look at a tail."
+        finding = f"The box holds only {inside:.2%} of the mass."
+        warnings = [*warnings, sentences(finding, if_it_takes("grid", widen))]
     noise = np.linalg.norm(standard_error(counts, exposure, values))
     return GridDensity(
         grid=grid,

@@ -25,6 +25,7 @@ from pfp_jax.core._identity import digest
 from pfp_jax.core._results import STATIC, Record, Result, summary
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
+from pfp_jax.sampling._advice import if_it_takes
 from pfp_jax.sampling._bins import Cells
 from pfp_jax.sampling._ensemble import Columns, Ensemble, Recorder
 from pfp_jax.sampling._tally import count, shard_groups
@@ -236,9 +237,13 @@ def monte_carlo_at(
     values = counts.sum(axis=0) / exposure.sum(axis=0)
     error, warnings = standard_error(counts, exposure, values), settled.warnings
     if (noise := _relative_noise(error, values)) > 0.5:
+        fix = if_it_takes(
+            "grid",
+            "Raise `steps`, or use a grid with fewer cells.",
+            otherwise="Call pfp.monte_carlo_at yourself, for a longer run or larger boxes.",
+        )
         warnings.append(
-            f"Too few samples reached the boxes: {counts.sum():,} in {len(boxes):,} of them. "
-            f"Raise `steps`, or use a grid with fewer cells."
+            f"Too few samples reached the boxes: {counts.sum():,} in {len(boxes):,} of them. {fix}"
         )
     return PointDensity(
         grid,

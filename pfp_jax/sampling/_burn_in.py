@@ -10,9 +10,11 @@ import numpy as np
 
 from pfp_jax._runtime._checkpoint import Checkpoint, prefixed, under
 from pfp_jax._runtime._progress import progress_bar
-from pfp_jax.core._boundaries import Circle, ends_of
+from pfp_jax.core._boundaries import Circle
 from pfp_jax.core._sde import PeriodicSDE
+from pfp_jax.sampling._advice import if_it_takes, sentences
 from pfp_jax.sampling._ensemble import Ensemble
+from pfp_jax.sampling._escape import Escape, find_escape
 from pfp_jax.sampling._settling import survivors
 
 _LEAST_BUDGET = 3e8
@@ -47,44 +49,30 @@ def memory(sde: PeriodicSDE, earlier: np.ndarray, later: np.ndarray) -> float:
     return float(np.abs(a.T @ b).max() / len(a))
 
 
-def _spreading(sde: PeriodicSDE, earlier: np.ndarray, later: np.ndarray, time: float) -> str:
-    """If chains went on spreading or moving through the second half of a run, what that means."""
-    width = later.std(axis=0)
-    widening = (width > 1.25 * earlier.std(axis=0)) & (
-        np.ptp(later, axis=0) > 1.15 * np.ptp(earlier, axis=0)
-    )
-    moving = np.abs(later.mean(axis=0) - earlier.mean(axis=0)) > 2 * width
-    loose = (widening | moving) & np.isinf(np.ptp(ends_of(sde.axes), axis=0))
-    message = (
-        f"The model seems to have no periodic density: after a time of {time:.4g} its paths are "
-        f"still spreading or drifting along coordinate {loose.argmax()}. Check that the drift "
-        f"confines them. If that coordinate is an angle or has limits, declare it in `axes` with "
-        f"pfp.Circle or pfp.Walls."
-    )
-    return message if loose.any() else ""
-
-
 @dataclass(frozen=True)
 class BurnIn:
+    """How a burn-in ended."""
+
     time: float
     mixed: bool
     memory: float
-    spreading: str
-    """Empty, unless the chains seem never to settle."""
+    """The correlation between the states at its middle and at its end."""
+    escape: Escape | None
+    """Set if the chains seem never to settle."""
 
     @property
     def warnings(self) -> list[str]:
         if self.mixed:
             return []
-        if self.spreading:
-            return [
-                f"The chains have not mixed. {self.spreading} If it is only slow, raise `burn_in`."
-            ]
+        if self.escape is not None:
+            longer = if_it_takes("burn_in", "If it is only slow, raise `burn_in`.")
+            return [sentences("The chains have not mixed.", str(self.escape), longer)]
+        use = if_it_takes("burn_in", "Raise `burn_in`, or use", otherwise="Use")
         return [
             f"The chains have not mixed: after a burn-in of {self.time:.4g} they still depend on "
-            f"where they started (correlation {self.memory:.2f}), so the result does too. Raise "
-            f"`burn_in`, or use pfp.solve if crossings between wells are rare. A model that does "
-            f"not confine its paths has no periodic density."
+            f"where they started (correlation {self.memory:.2f}), so the result does too. {use} "
+            f"pfp.solve if crossings between wells are rare. A model that does not confine its "
+            f"paths has no periodic density."
         ]
 
 
@@ -141,5 +129,5 @@ def burn_in(
                 break
             earlier, target = later, 2 * target
     time = target * sde.period
-    spreading = "" if mixed else _spreading(sde, earlier[alive], later[alive], time)
-    return BurnIn(time, mixed, correlation, spreading)
+    escape = None if mixed else find_escape(sde, earlier[alive], later[alive], time)
+    return BurnIn(time, mixed, correlation, escape)

@@ -11,6 +11,7 @@ from pfp_jax.core._errors import TooLargeError
 from pfp_jax.core._grid import Grid, edges_of
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._sde import PeriodicSDE
+from pfp_jax.sampling._advice import call_takes
 from pfp_jax.sampling._bins import Cells, Counter, density_from_counts
 from pfp_jax.sampling._streams import shard_count
 from pfp_jax.sampling._tally import INT32, count, shard_groups
@@ -87,7 +88,10 @@ def monte_carlo(
 
 
 def _check_size(grid: Grid, shards: int, groups: int) -> None:
-    bins, fix = grid.layers * grid.cells, "Use a smaller `shape` or fewer `layers`."
-    require_memory(bins * (14 * shards * groups + 48), f"`grid`, with {bins:,} bins,", fix)
+    bins = grid.layers * grid.cells
+    name, fix = "`grid`", "Use a smaller `shape` or fewer `layers`."
+    if not call_takes("grid"):
+        name, fix = "A histogram", "Call pfp.monte_carlo yourself, on a coarser grid."
+    require_memory(bins * (14 * shards * groups + 48), f"{name}, with {bins:,} bins,", fix)
     if bins * groups > INT32:
-        raise TooLargeError(f"`grid` is too large: {bins:,} bins overflow the memory index. {fix}")
+        raise TooLargeError(f"{name} is too large: {bins:,} bins overflow the memory index. {fix}")

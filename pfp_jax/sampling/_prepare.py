@@ -15,6 +15,7 @@ from pfp_jax.core._grid import Grid
 from pfp_jax.core._identity import model_digest
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _burn_in, _noise, _scales, _settling
+from pfp_jax.sampling._advice import call_takes, if_it_takes
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 from pfp_jax.sampling._streams import shard_count
 
@@ -100,9 +101,7 @@ def settle(
     cloud = _settling.pilot(ensemble, np.resize(starts, anywhere.shape))
     advised = _scales.accurate_step(sde, cloud, stepper.weak_order)
     clock = _layered_clock(sde.period, grid.layers, dt or advised, odd=dt is None)
-    periods = max((burn_in or 0) / sde.period, 1)
-    name, fix = ("burn_in", "Shorten it.") if periods > 1 else ("dt", "Lengthen it.")
-    _checks.work(name, periods * clock.steps_per_period * chains, fix)
+    _check_work(clock, chains, burn_in)
     dtype = _scales.precision(sde, cloud, clock.dt, np.array(grid.spacing))
     ensemble.start(_off_lattice(sde, ensemble.states, clock, stepper.increments, rng), clock, dtype)
     scouts = None if x0 is None else _scouts(ensemble, anywhere)
@@ -115,9 +114,21 @@ def settle(
     )
 
 
+def _check_work(clock: Clock, chains: int, burn_in: float | None) -> None:
+    periods = max((burn_in or 0) / clock.period, 1)
+    steps = periods * clock.steps_per_period * chains
+    if periods > 1 and call_takes("burn_in"):
+        _checks.work("burn_in", steps, "Shorten it.")
+    elif call_takes("dt"):
+        _checks.work("dt", steps, "Lengthen it.")
+    else:
+        _checks.work("sde", steps, "pfp.solve takes no time steps.")
+
+
 def _box_starts(sde: PeriodicSDE, points: np.ndarray) -> np.ndarray:
     phases = scattered_phases(len(points))
-    fix = "Keep the `bounds` where the model is defined, or pass a start `x0`."
+    box = if_it_takes("grid", "the grid's `bounds`", otherwise="the box")
+    fix = f"Keep {box} where the model is defined, or pass a start `x0`."
     check_finite(
         *coefficients(sde, phases, points), phases * sde.period, points, "on the grid", fix
     )

@@ -11,6 +11,7 @@ from pfp_jax.core._coefficients import check_finite, check_periodic, coefficient
 from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _scales
+from pfp_jax.sampling._advice import if_it_takes, sentences
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 
 
@@ -46,23 +47,27 @@ def survivors(ensemble: Ensemble) -> np.ndarray:
     """Which chains are still finite; an error if most are not."""
     finite = np.isfinite(ensemble.states).all(axis=1)
     if finite.mean() < 0.5:
+        either = if_it_takes("dt", "Unless you chose too long a `dt`, the", otherwise="Either the")
+        elsewhere = if_it_takes("x0", ", or start elsewhere with `x0`")
         raise ConvergenceError(
-            f"{np.sum(~finite)} of {len(finite)} paths blew up (became infinite or NaN) with "
-            f"dt={ensemble.clock.dt:.3g}. Unless you chose too long a `dt`, the model explodes and "
-            f"has no periodic density, so check the drift's signs; or it leaves the region where "
-            f"it is defined, so declare pfp.Walls, or start elsewhere with `x0`."
+            f"{np.sum(~finite)} of {len(finite)} paths blew up (became infinite or NaN) with time "
+            f"steps of {ensemble.clock.dt:.3g}. {either} model explodes and has no periodic "
+            f"density, so check the drift's signs; or it leaves the region where it is defined, "
+            f"so declare pfp.Walls{elsewhere}."
         )
     return finite
 
 
 def lost_warnings(ensemble: Ensemble) -> list[str]:
     lost = int(np.sum(~np.isfinite(ensemble.states).all(axis=1)))
-    message = (
+    if not lost:
+        return []
+    shorter = f"Pass a smaller `dt` than {ensemble.clock.dt:.3g}. If that does not help, the"
+    return [
         f"{lost} of {ensemble.chains} paths blew up (became infinite or NaN), and are missing from "
-        f"the result. Pass a smaller `dt` than {ensemble.clock.dt:.3g}. If that does not help, the "
-        f"model lets paths escape, or needs pfp.Walls where it stops being defined."
-    )
-    return [message] if lost else []
+        f"the result. {if_it_takes('dt', shorter, otherwise='It may be that the')} model lets "
+        f"paths escape, or needs pfp.Walls where it stops being defined."
+    ]
 
 
 def check_spread(states: Float[np.ndarray, "times chains dim"]) -> None:
@@ -113,11 +118,14 @@ def starting_step(sde: PeriodicSDE, starts: np.ndarray) -> float:
 
 
 def long_step_warnings(dt: float, advised: float) -> list[str]:
-    message = (
-        f"dt={dt:.3g} is long for this model and biases the result. Leave `dt` out, or pass "
-        f"about {advised:.2g}."
-    )
-    return [message] if dt > 20 * advised else []
+    if dt <= 20 * advised:
+        return []
+    return [
+        sentences(
+            f"A time step of {dt:.3g} is long for this model and biases the result.",
+            if_it_takes("dt", f"Leave `dt` out, or pass about {advised:.2g}."),
+        )
+    ]
 
 
 def pilot(
