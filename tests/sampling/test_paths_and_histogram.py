@@ -48,10 +48,10 @@ def test_blur_is_the_error_of_wide_bins_and_not_of_noise(cells, layers):
         assert 0.5 < rms(found - exact) / rms(exact) / v.diagnostics["blur"] < 1.5
 
 
-def test_histogram_counts_what_is_outside_or_missing():
+def test_histogram_counts_what_is_outside_or_infinite():
     times = np.arange(8) * TWO_PI / 8
-    states = np.broadcast_to(np.array([0.1, 0.2, 99, np.nan])[:, None, None], (4, 8, 1))
-    with pytest.warns(pfp.AccuracyWarning, match="8 of the `states` are not finite"):
+    states = np.broadcast_to(np.array([0.1, 0.2, 99, np.inf])[:, None, None], (4, 8, 1))
+    with pytest.warns(pfp.AccuracyWarning, match="8 of the `states` are infinite"):
         histogram = pfp.histogram(forced_ou(), GRID, times, states)
     np.testing.assert_allclose(histogram.values[:, 10] * GRID.cell_volume, 0.5)
     assert histogram.diagnostics["mass_outside"] == 0.5
