@@ -48,19 +48,19 @@ class Elements:
         return np.diff(self.edges)
 
     @property
-    def nodes(self) -> Float[np.ndarray, "nodes"]:
+    def nodes(self) -> Float[np.ndarray, " nodes"]:
         return (
             np.array(self.edges[:-1])[:, None] + np.outer(self.widths, radau(self.stages)[0])
         ).ravel()
 
     @property
-    def inner_nodes(self) -> Float[np.ndarray, "nodes"]:
+    def inner_nodes(self) -> Float[np.ndarray, " nodes"]:
         """Where to evaluate coefficients: a last node must see its own side of a jump."""
         ends = np.array(self.edges[1:]) - np.minimum(_INSET, self.widths / 100) * self.jumps
         return np.minimum(self.nodes, np.repeat(ends, self.stages))
 
     @property
-    def quadrature(self) -> Float[np.ndarray, "nodes"]:
+    def quadrature(self) -> Float[np.ndarray, " nodes"]:
         return np.outer(self.widths, radau(self.stages)[1][-1]).ravel()
 
     def stencil(self, phase: Any) -> tuple[AnyArray, AnyArray]:

@@ -19,7 +19,8 @@ from scipy.sparse import linalg
 from pfp_jax._runtime._devices import in_threads
 from pfp_jax.discretisation._elements import Elements, radau
 from pfp_jax.discretisation._operator import Fields, Operator
-from pfp_jax.linalg._factor import Inverse, Multigrid, factorise
+from pfp_jax.linalg._algebraic_multigrid import AlgebraicMultigrid as Multigrid
+from pfp_jax.linalg._superlu import Factors, factorise, factorise_banded
 
 T = TypeVar("T")
 Stages = Float[np.ndarray, "stages cells"]
@@ -74,7 +75,7 @@ class Element:
             whole = sparse.kron(self.derivative, sparse.eye_array(cells)) - blocks
             by_cell = np.arange(stages * cells).reshape(stages, cells).T.ravel()
             banded = whole.tocsr()[by_cell][:, by_cell].tocsc()
-            self._whole = linalg.splu(banded, "NATURAL", diag_pivot_thresh=0.1)
+            self._whole = factorise_banded(banded)
             return
         # With coefficients frozen at their mean, the derivative's eigenvectors split the stages
         # into separate systems. They come in conjugate pairs, of which one is enough.
@@ -92,10 +93,10 @@ class Element:
 
     def precondition(self, r: Stages, transpose: bool = False) -> Stages:
         if self._whole is not None:
-            return self._whole.solve(r.T.ravel(), "T" if transpose else "N").reshape(-1, len(r)).T
+            return self._whole.solve(r.T.ravel(), transpose).reshape(-1, len(r)).T
         into, back = (self._back.T, self._into.T) if transpose else (self._into, self._back)
         pairs = zip(self._inverses, into @ r, strict=True)
-        return (back @ [inverse.solve(w, "T" if transpose else "N") for inverse, w in pairs]).real
+        return (back @ [inverse.solve(w, transpose) for inverse, w in pairs]).real
 
     def source(self, carried: np.ndarray, transpose: bool) -> Stages:
         """What the previous element adds to the right-hand side; the next one, if transposed."""
@@ -168,7 +169,7 @@ class PeriodicSystem(Period):
         self._mass = (operator if grid.dim == 1 else self.cheap).weights
         self._magnitude = abs(mean)
 
-        def invert(ridge: float) -> Inverse:
+        def invert(ridge: float) -> Factors | Multigrid:
             return (factorise if exact else Multigrid)(ridge * sparse.eye_array(grid.cells) - mean)
 
         self._mean = invert(1e-13 * np.median(np.abs(mean.diagonal())) if exact else 0.1)
@@ -193,7 +194,7 @@ class PeriodicSystem(Period):
     def _slow_response(self, r: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The time-averaged equation's answer to a source without mass."""
         right, left = (self._mass, self.guess) if transpose else (self.guess, self._mass)
-        z = self._mean.solve(r - (left @ r) * right, "T" if transpose else "N")
+        z = self._mean.solve(r - (left @ r) * right, transpose)
         return z - (left @ z) * right
 
     def _slowest_mode(self, transpose: bool) -> tuple[np.ndarray, float]:

@@ -17,7 +17,7 @@ from pfp_jax._runtime._devices import cores, float64, in_threads, single_threade
 from pfp_jax.core._checks import require_memory
 from pfp_jax.core._coefficients import some_rows
 from pfp_jax.discretisation._constraints import Constraints, as_bcoo
-from pfp_jax.linalg._factor import factorise
+from pfp_jax.linalg._superlu import factorise
 
 Rows = Float[np.ndarray, "steps rows"]
 

@@ -1,0 +1,133 @@
+"""Krylov solvers that stay in JAX.
+
+They are written out because the solvers of `jax.scipy` do not count their iterations, and those of
+lineax stop on a test of each entry and of the solution's change. Ours must stop on the residual's
+2-norm, as SciPy's do, so that `tolerance` means the same for both backends.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+LinearMap = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
+
+
+def _inner(a: Array, b: Array) -> Float[Array, ""]:
+    return jnp.vdot(a, b, precision="highest")
+
+
+class _Descent(NamedTuple):
+    iterations: Int[Array, ""]
+    solution: Float[Array, "*shape"]
+    residual: Float[Array, "*shape"]
+    direction: Float[Array, "*shape"]
+    energy: Float[Array, ""]
+    """The last residual's squared norm under the preconditioner."""
+
+
+def conjugate_gradients(
+    apply: LinearMap,
+    precondition: LinearMap,
+    rhs: Float[Array, "*shape"],
+    atol: Float[ArrayLike, ""],
+    max_iterations: Int[ArrayLike, ""],
+) -> tuple[Float[Array, "*shape"], Int[Array, ""]]:
+    """Solve a positive definite system from zero. Returns the solution and the iterations."""
+
+    def unfinished(state: _Descent) -> Array:
+        return (state.iterations < max_iterations) & (
+            jnp.linalg.norm(state.residual.ravel()) > atol
+        )
+
+    def iterate(state: _Descent) -> _Descent:
+        scaled = precondition(state.residual)
+        energy = _inner(state.residual, scaled)
+        direction = scaled + energy / state.energy * state.direction
+        image = apply(direction)
+        length = energy / _inner(direction, image)
+        solution, residual = state.solution + length * direction, state.residual - length * image
+        return _Descent(state.iterations + 1, solution, residual, direction, energy)
+
+    zero = jnp.zeros_like(rhs)
+    end = lax.while_loop(
+        unfinished, iterate, _Descent(jnp.int32(0), zero, rhs, zero, jnp.ones((), rhs.dtype))
+    )
+    return end.solution, end.iterations
+
+
+class _Cycle(NamedTuple):
+    """One cycle of GMRES, after `size` iterations. Later rows are still zero."""
+
+    size: Int[Array, ""]
+    basis: Float[Array, "restart+1 n"]
+    triangle: Float[Array, "restart restart"]
+    """R, transposed, in the QR factorisation of the Hessenberg matrix."""
+    rotation: Float[Array, "restart+1 restart+1"]
+    """Qᵀ, the product of the Givens rotations so far."""
+
+
+def _extend(product: LinearMap, cycle: _Cycle) -> _Cycle:
+    """One step of Arnoldi's method, and one Givens rotation."""
+    k, basis = cycle.size, cycle.basis
+    image, column = product(basis[k]), jnp.zeros(len(basis), basis.dtype)
+    for _ in range(2):  # classical Gram–Schmidt is stable only when done twice
+        overlaps = jnp.matmul(basis, image, precision="highest")
+        image = image - jnp.matmul(overlaps, basis, precision="highest")
+        column = column + overlaps
+    below = jnp.linalg.norm(image)
+    basis = basis.at[k + 1].set(image / jnp.where(below > 0, below, 1))
+
+    column = jnp.matmul(cycle.rotation, column, precision="highest")
+    pivot = jnp.hypot(column[k], below)
+    cosine, sine = column[k] / pivot, below / pivot
+    upper, lower = cycle.rotation[k], cycle.rotation[k + 1]
+    rotation = cycle.rotation.at[k].set(cosine * upper + sine * lower)
+    rotation = rotation.at[k + 1].set(cosine * lower - sine * upper)
+    return _Cycle(k + 1, basis, cycle.triangle.at[k].set(column.at[k].set(pivot)[:-1]), rotation)
+
+
+def gmres(
+    apply: LinearMap,
+    precondition: LinearMap,
+    rhs: Float[Array, "*shape"],
+    atol: Float[ArrayLike, ""],
+    max_iterations: Int[ArrayLike, ""],
+    restart: int,
+) -> tuple[Float[Array, "*shape"], Int[Array, ""]]:
+    """Restarted GMRES from zero (Saad and Schultz, 1986), preconditioned on the right so that it
+    sees true residuals. Returns the solution and the iterations."""
+
+    def product(y: Float[Array, " n"]) -> Float[Array, " n"]:
+        return apply(precondition(y.reshape(rhs.shape))).ravel()
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        _, residual, iterations = state
+        return (iterations < max_iterations) & (jnp.linalg.norm(residual) > atol)
+
+    def run_cycle(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        y, residual, iterations = state
+        norm, allowed = jnp.linalg.norm(residual), jnp.minimum(restart, max_iterations - iterations)
+        empty = _Cycle(
+            size=jnp.int32(0),
+            basis=jnp.zeros((restart + 1, rhs.size), rhs.dtype).at[0].set(residual / norm),
+            triangle=jnp.eye(restart, dtype=rhs.dtype),
+            rotation=jnp.eye(restart + 1, dtype=rhs.dtype),
+        )
+        k, basis, triangle, rotation = lax.while_loop(
+            lambda c: (c.size < allowed) & (norm * jnp.abs(c.rotation[c.size, 0]) > atol),
+            lambda cycle: _extend(product, cycle),
+            empty,
+        )
+        projected = jnp.where(jnp.arange(restart) < k, norm * rotation[:-1, 0], 0)
+        weights = jax.scipy.linalg.solve_triangular(triangle.T, projected)
+        both = jnp.stack([jnp.append(weights, 0), norm * rotation[k, 0] * rotation[k]])
+        step, residual = jnp.matmul(both, basis, precision="highest")
+        return y + step, residual, iterations + k
+
+    start = jnp.zeros(rhs.size, rhs.dtype), rhs.ravel(), jnp.int32(0)
+    y, _, iterations = lax.while_loop(unfinished, run_cycle, start)
+    return precondition(y.reshape(rhs.shape)), iterations
