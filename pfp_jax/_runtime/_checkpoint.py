@@ -2,8 +2,7 @@
 
 import contextlib
 import json
-import signal
-import threading
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -11,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from pfp_jax._runtime import _files, _hosts
+from pfp_jax._runtime import _files, _hosts, _signals
+from pfp_jax._runtime._arrays import is_traced
 from pfp_jax._runtime._hosts import Arrays
-from pfp_jax.core import _checks
 
 _FORMAT = 1
 _HEADER = "pfp-jax checkpoint"
-_STOPS = (signal.SIGINT, signal.SIGTERM)
+_DIGESTS = ("model", "network", "optimiser", "reference", "kernel")
+"""The settings whose values would mean nothing to a reader."""
 
 
 def prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
@@ -30,6 +30,16 @@ def under(prefix: str, arrays: Arrays) -> Arrays:
     return {name.removeprefix(start): a for name, a in arrays.items() if name.startswith(start)}
 
 
+def _interval(every: Any) -> float:
+    if is_traced(every):
+        raise TypeError("`checkpoint_every` is traced, but must be a Python number. Leave it out.")
+    if np.ndim(every) == 0 and np.asarray(every).dtype.kind in "iuf" and 0 <= every < math.inf:
+        return float(every)
+    raise ValueError(
+        f"`checkpoint_every` must be a finite, zero or positive number, but got {every!r}."
+    )
+
+
 class Checkpoint:
     """A file with a run's settings and the state of each of its stages. With no path it is idle.
 
@@ -37,20 +47,24 @@ class Checkpoint:
     """
 
     def __init__(self, path: Any = None, every: float = 60.0) -> None:
-        self._every = _checks.positive("checkpoint_every", every, or_zero=True)
+        self._every = _interval(every)
         self.path = None if path is None else _files.as_path("checkpoint", path)
         self._settings: dict[str, Any] = {}
         self._arrays: Arrays = {}
-        self._written, self._signal = time.monotonic(), 0
+        self._written = time.monotonic()
         if self.path is not None:
+            _signals.reclaim_sigterm()  # between stages there is nothing new to save
             data = _hosts.gather_bytes(_hosts.on_writer(self._read) or b"")[0]
             if data:
                 self._parse(data)
 
     def _read(self) -> bytes:
+        """No bytes if there is no file. An empty file is a damaged one, and must not look so."""
         assert self.path is not None
         _files.check_writable("The checkpoint", self.path)
-        return (self.path.read_bytes() or b"empty") if self.path.exists() else b""
+        if not self.path.exists():
+            return b""
+        return self.path.read_bytes() or b"empty"
 
     def _parse(self, data: bytes) -> None:
         try:
@@ -76,7 +90,7 @@ class Checkpoint:
         for name, value in given.items():
             if (old := self._settings.setdefault(name, value)) != value:
                 cause = f"{name} = {old}, but this run has {value}"
-                if name in ("model", "network", "optimiser", "reference", "kernel"):
+                if name in _DIGESTS:
                     cause = f"another {name}"
                 raise ValueError(
                     f"The checkpoint {self.path} was made with {cause}. Repeat the first call "
@@ -99,55 +113,44 @@ class Checkpoint:
             yield lambda: None
             return
 
+        held = _signals.HeldSignal()
+
         def offer(due: bool = False) -> None:
             due = due or time.monotonic() - self._written >= self._every
-            due, stop = _hosts.gather([due, self._signal]).max(axis=0)
+            due, stop = _hosts.gather([due, held.poll()]).max(axis=0)
             if due or stop:
                 self._save(name, state())
             if stop:
-                self._signal = int(stop)
+                held.number = int(stop)
                 raise _Stopped
 
-        before = self._hold_signals()
-        try:
+        with held.holding(), contextlib.suppress(_Stopped):
             yield offer
             offer(due=True)
-        except _Stopped:
-            pass
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
-        if self._signal:
-            signal.raise_signal(self._signal)
-            raise SystemExit(128 + self._signal)  # its handler returned, but the work is not done
-
-    def _hold_signals(self) -> dict[signal.Signals, Any]:
-        def note(number: int, frame: Any) -> None:
-            if number == self._signal == signal.SIGINT:  # a second Ctrl-C does not wait
-                raise KeyboardInterrupt
-            self._signal = number
-
-        if threading.current_thread() is not threading.main_thread():
-            return {}
-        held = [n for n in _STOPS if signal.getsignal(n) not in (None, signal.SIG_IGN)]
-        return {number: signal.signal(number, note) for number in held}
+            # A signal during that last save must stop every process, or none.
+            held.number = int(_hosts.gather(held.poll()).max()) or held.number
+        if held.number:
+            _signals.stop(held.number)
 
     def _save(self, name: str, state: Mapping[str, Any]) -> None:
-        assert self.path is not None
+        """Every process waits until the file is whole, since the exit of one ends them all."""
         others = {key: a for key, a in self._arrays.items() if not key.startswith(f"{name}/")}
         self._arrays = others | prefixed(name, state)
-        header = json.dumps({"format": _FORMAT, "settings": self._settings})
         try:
-            if _hosts.is_writer():
-                _files.write_atomically(self.path, _hosts.pack({_HEADER: header, **self._arrays}))
+            _hosts.on_writer(self._write)
         except OSError as error:
             warnings.warn(
-                f"The checkpoint {self.path} could not be written: {error.strerror}. Any earlier "
-                f"one is still good, and the run goes on.",
+                f"The checkpoint {self.path} could not be written: {error.strerror or error}. Any "
+                f"earlier one is still good, and the run goes on.",
                 RuntimeWarning,
                 stacklevel=1,
             )
         self._written = time.monotonic()
+
+    def _write(self) -> None:
+        assert self.path is not None
+        header = json.dumps({"format": _FORMAT, "settings": self._settings})
+        _files.write_atomically(self.path, _hosts.pack({_HEADER: header, **self._arrays}))
 
 
 class _Stopped(Exception):

@@ -1,24 +1,44 @@
 """What the machine offers: cores, memory and float64."""
 
 import contextlib
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import psutil
 import threadpoolctl
 
+from pfp_jax._runtime import _backend, _cgroups, _hosts, _scheduler
+
 T = TypeVar("T")
 
 
+def _override(name: str, kind: Callable[[str], float], example: str) -> float | None:
+    """The positive number in an environment variable, if that is set."""
+    text = os.environ.get(name, "").strip()
+    if not text:
+        return None
+    with contextlib.suppress(ValueError):
+        if 0 < kind(text) < math.inf:
+            return kind(text)
+    raise ValueError(
+        f"The environment variable {name} must be {example}, but is {text!r}. Correct or unset it."
+    )
+
+
 def cores() -> int:
-    """The cores this process may use, which a batch scheduler may have restricted."""
+    """The cores to use: PFP_CORES, or as many as the affinity, any quota and Slurm allow."""
+    if chosen := _override("PFP_CORES", int, "a whole number of cores, such as 4"):
+        return int(chosen)
     if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+        available = len(os.sched_getaffinity(0))
+    else:
+        available = os.cpu_count() or 1
+    quotas = [math.ceil(quota) for quota in _cgroups.cpu_quotas()]
+    return min(available, _scheduler.cores_per_task() or available, *quotas)
 
 
 def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
@@ -38,12 +58,19 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 def memory_limit() -> int:
-    """Bytes of memory, within any limit that a container sets."""
-    limit = psutil.virtual_memory().total
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limit = min(limit, int(Path("/sys/fs/cgroup", name).read_text()))
-    return limit
+    """Bytes of memory for this process: PFP_MEMORY_GB, or its share of the tightest limit.
+
+    The limits are the machine's, Slurm's and those of the control groups. The tasks of one node
+    share them all, except that of a group which Slurm made for one task.
+    """
+    if chosen := _override("PFP_MEMORY_GB", float, "a number of gigabytes, such as 7.5"):
+        return int(chosen * 1e9)
+    tasks = max(_scheduler.tasks_on_node(), _hosts.processes_on_host())
+    total = psutil.virtual_memory().total
+    shares = [min(total, _scheduler.memory_on_node() or total) // tasks]
+    for group, limit in _cgroups.memory_limits().items():
+        shares.append(limit if group.name.startswith("task_") else limit // tasks)
+    return min(shares)
 
 
 def device_memory_limit() -> int:
@@ -60,6 +87,7 @@ def float64() -> Iterator[None]:
     """Compute in float64 for this block alone, on the CPU if the accelerator is a TPU."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
-        if jax.default_backend() == "tpu":
-            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        if _backend.name() == "tpu":
+            cpu = _backend.cpu_device("Computing in float64, which a TPU lacks,")
+            stack.enter_context(jax.default_device(cpu))
         yield

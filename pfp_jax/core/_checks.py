@@ -124,10 +124,11 @@ def random_key(key: Any) -> jax.Array:
 
 
 def require_memory(needed: float, what: str, fix: str) -> None:
-    if needed > memory_limit():
+    available = memory_limit()
+    if needed > available:
         raise TooLargeError(
             f"{what} is too large: it needs about {needed / 1e9:,.1f} GB of memory, and this "
-            f"machine has {memory_limit() / 1e9:.1f} GB. {fix}"
+            f"machine has {available / 1e9:.1f} GB for this process. {fix}"
         )
 
 
