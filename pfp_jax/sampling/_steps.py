@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from pfp_jax.core import _checks
 from pfp_jax.core._sde import PeriodicSDE, State, Time
 from pfp_jax.sampling._noise import INCREMENTS, Bits, two_point, words_for
+from pfp_jax.sampling._streams import full_precision
 
 # Platen's scheme evaluates σ about 4m times a step; beyond this m, smaller Euler steps are cheaper.
 _MOST_NOISES_FOR_PLATEN = 4
@@ -98,7 +99,8 @@ def euler_maruyama_step(
         The state at t + dt, reflected at any wall and wrapped onto any circle.
     """
     x, xi = _state_and_normals(sde, x, xi)
-    return confine(sde, t, _unconfined_euler(sde, t, dt, x, xi), x)
+    with full_precision():
+        return confine(sde, t, _unconfined_euler(sde, t, dt, x, xi), x)
 
 
 def area_signs(sde: PeriodicSDE) -> int:
@@ -134,13 +136,14 @@ def platen_step(
             f"jax.random.rademacher(key, ({area_signs(sde)},))."
         )
     middle = t + dt / 2
-    predicted = _unconfined_euler(sde, middle, dt, x, xi)
-    corrected_drift = sde.ito_drift(middle, reflect(sde, middle, predicted, x))
-    end = predicted + (corrected_drift - sde.ito_drift(middle, x)) * (dt / 2)
-    if not sde.additive:
-        signs = _as_vector("signs", () if signs is None else signs, area_signs(sde), x.dtype)
-        end = end + _noise_correction(sde, middle, dt, x, xi, signs)
-    return confine(sde, t, end, x)
+    with full_precision():
+        predicted = _unconfined_euler(sde, middle, dt, x, xi)
+        corrected_drift = sde.ito_drift(middle, reflect(sde, middle, predicted, x))
+        end = predicted + (corrected_drift - sde.ito_drift(middle, x)) * (dt / 2)
+        if not sde.additive:
+            signs = _as_vector("signs", () if signs is None else signs, area_signs(sde), x.dtype)
+            end = end + _noise_correction(sde, middle, dt, x, xi, signs)
+        return confine(sde, t, end, x)
 
 
 def _noise_correction(

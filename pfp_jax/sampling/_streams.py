@@ -7,6 +7,7 @@ device instead gets a stream, with one shard, for each core. Shards exchange not
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -29,6 +30,11 @@ _SHARDED = PartitionSpec("shard")
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def full_precision() -> AbstractContextManager[Any]:
+    """Trace products in float32, where a GPU's default is TF32 and a TPU's is bfloat16."""
+    return jax.default_matmul_precision("highest")
 
 
 class Stream(NamedTuple):

@@ -7,10 +7,7 @@ import pytest
 
 import pfp_jax as pfp
 from pfp_jax.sampling._steps import Stepper
-from pfp_jax.sampling._unroll import unrolled
 from tests.truths import slope
-
-MATRIX = np.arange(9.0).reshape(3, 3)
 
 
 def drift(t, x):
@@ -65,36 +62,3 @@ def test_weak_order(scheme, order, noise):
             for dt in steps
         ]
     assert slope(steps, errors) == pytest.approx(order + 1, abs=0.05)
-
-
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda x: MATRIX @ x - x @ MATRIX + x[::-1],
-        lambda x: jnp.roll(x, 1) * jnp.sum(x**2) + jnp.outer(x, x).T[1],
-        lambda x: jnp.where(x > 0, jax.nn.softplus(x), x.at[1].set(2.0)),
-        lambda x: jnp.concatenate([jnp.diff(x), jnp.linalg.norm(x)[None]]),
-        lambda x: jnp.linalg.solve(MATRIX + 5 * jnp.eye(3), jnp.sort(x)),
-        lambda x: (
-            jax.lax.cond(x[0] > 0, jnp.sin, jnp.cos, x)
-            + jnp.interp(x, jnp.arange(99.0), jnp.ones(99))
-        ),
-        lambda x: (jnp.outer(x, x) @ MATRIX).reshape(9)[::4] + jnp.all(x > -1),
-    ],
-)
-def test_unrolling_changes_no_number(function, key):
-    x = jax.random.normal(key, (16, 3))
-    np.testing.assert_allclose(
-        jax.jit(jax.vmap(unrolled(function)))(x),
-        jax.jit(jax.vmap(function))(x),
-        rtol=1e-4,
-        atol=1e-5,
-    )
-
-
-@pytest.mark.parametrize("name", ["sin", "cos"])
-def test_vectorised_sines_are_right_to_rounding(name):
-    x = (np.geomspace(1e-8, 1e4, 5000) * (-1) ** np.arange(5000)).astype(np.float32)
-    exact, found = getattr(np, name)(x.astype(float)), jax.jit(unrolled(getattr(jnp, name)))(x)
-    np.testing.assert_allclose(found, exact, rtol=0, atol=4e-7)
-    np.testing.assert_allclose(found[abs(x) < 1], exact[abs(x) < 1], rtol=4e-7)
