@@ -1,35 +1,35 @@
-"""A batch of pairs, stepped in phase, and packed together again as they meet."""
+"""A batch of pairs, stepped in phase in rounds, and packed together again as they meet."""
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Bool, Float, Int
 
-from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.coupling._kernels import Kernel, Noise, noise_from_bits, noise_width
+from pfp_jax.coupling._kernels import Kernel, noise_width
+from pfp_jax.coupling._tiles import Tiles, couple_kernel
 from pfp_jax.sampling import _noise
-from pfp_jax.sampling._ensemble import CALL_STEPS, Clock, Columns, Schedule
+from pfp_jax.sampling._ensemble import CALL_STEPS, Clock
 from pfp_jax.sampling._streams import Stream, on_cpu
-from pfp_jax.sampling._unroll import unrolled
 
 _LOSS_PER_ROUND = 0.06
 """The share of pairs that may meet between two packings; half of it is wasted work."""
-EVENTS = ("met/steps", "met/groups", "met/weights")
-"""The names, in a checkpoint, of what `Batch.finish` returns."""
+_FIRST_ROUND = 16
+"""Steps, before anything is known of how fast the pairs meet."""
+_SHORTEST_ROUND = 4
+"""Steps, so that packing does not outweigh stepping."""
+_AGE_PER_ROUND = 8
+"""A quiet start says little about what follows, so a round adds at most an eighth to the age."""
 _NARROW_COST = 1.5
 """How much more a pair costs in a narrow tile than in a wide one."""
 
 
 def capacity() -> int:
-    """The most pairs on a shard."""
+    """The most pairs on a shard. It bounds the memory; checkpoints depend on it."""
     return 2**17 if on_cpu() else 2**20
 
 
@@ -38,44 +38,16 @@ def _tile_widths() -> tuple[int, int]:
     return (1024, 128) if on_cpu() else (2**16, 2**12)
 
 
-class Tiles(NamedTuple):
-    states: Float[AnyArray, "tiles 2*dim width"]
-    salts: UInt32[AnyArray, "tiles width"]
-    met_at: Int[AnyArray, "tiles width"]
-    """The step at which each pair met, or 0."""
+def _tiling(pairs: int) -> tuple[int, int]:
+    """For a shard's pairs, the tiles' width, and the room in the array that holds them.
 
-
-def couple_kernel(
-    given: tuple[PeriodicSDE, Kernel, Schedule, Int[Array, ""]], pairs: Tiles
-) -> Tiles:
-    """Run the first tiles through a schedule."""
-    (sde, kernel, schedule, tiles), salts = given, pairs.salts
-
-    def run_tile(tile: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
-        states, meetings = results
-        tile_salts = salts[tile]
-
-        def draw(i: Any) -> Noise:
-            return noise_from_bits([_noise.mix(word ^ tile_salts) for word in schedule.words[i]])
-
-        def step(i: Array, carry: tuple[Columns, Array, Noise]) -> tuple[Columns, Array, Noise]:
-            columns, met_at, noise = carry
-
-            def one_pair(both: Columns, noise: Noise) -> tuple[Columns, Array]:
-                x, y = jnp.stack(both[: sde.dim]), jnp.stack(both[sde.dim :])
-                pair = kernel(sde, schedule.times[i], schedule.dt, x, y, noise)
-                return (*pair.x, *pair.y), pair.met
-
-            columns, met = jax.vmap(unrolled(one_pair))(columns, noise)
-            # The noise is drawn a step early, or XLA would compute it anew for each use.
-            return columns, jnp.where(met & (met_at == 0), jnp.int32(i + 1), met_at), draw(i + 1)
-
-        start = (tuple(states[tile]), meetings[tile], draw(0))
-        columns, met_at, _ = lax.fori_loop(0, schedule.count, step, start)
-        return states.at[tile].set(jnp.stack(columns)), meetings.at[tile].set(met_at)
-
-    states, met_at = lax.fori_loop(0, tiles, run_tile, (pairs.states, pairs.met_at))
-    return Tiles(states, salts, met_at)
+    The room is fixed, so that each width compiles once.
+    """
+    wide, narrow = _tile_widths()
+    narrow_cost = _NARROW_COST * math.ceil(pairs / narrow) * narrow
+    if narrow_cost < math.ceil(pairs / wide) * wide:  # never so for more than two wide tiles
+        return narrow, 2 * wide
+    return wide, capacity()
 
 
 @dataclass(frozen=True)
@@ -85,7 +57,32 @@ class Setup:
     sde: PeriodicSDE
     kernel: Kernel
     clock: Clock
-    dtype: Any
+    dtype: type[np.floating]
+
+
+class Meetings(NamedTuple):
+    """How some pairs ended."""
+
+    steps: Float[np.ndarray, " pairs"]
+    """The step at which each met; infinite if it has not, or if it blew up."""
+    groups: Int[np.ndarray, " pairs"]
+    weights: Float[np.ndarray, " pairs"]
+
+    @classmethod
+    def empty(cls) -> "Meetings":
+        return cls(np.empty(0), np.empty(0, np.uint8), np.empty(0))
+
+    @classmethod
+    def joined(cls, parts: Iterable["Meetings"]) -> "Meetings":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @classmethod
+    def from_saved(cls, saved: Mapping[str, np.ndarray]) -> "Meetings":
+        return cls(*(saved[f"met/{name}"] for name in cls._fields))
+
+    def to_saved(self) -> dict[str, np.ndarray]:
+        """Under their names in a checkpoint."""
+        return {f"met/{name}": array for name, array in self._asdict().items()}
 
 
 class Batch:
@@ -103,101 +100,121 @@ class Batch:
         groups: Int[np.ndarray, " pairs"],
         split: bool = False,
     ) -> None:
-        self._setup, self._seed, self._split = setup, seed, split
-        self._stream = stream
+        self._setup, self._stream, self._seed, self._split = setup, stream, seed, split
         self._model = setup.sde._astype(setup.dtype)
-        self._states, self._groups = states.T.astype(setup.dtype), groups
-        self._sizes = np.bincount(groups)
-        self._weights = np.ones(len(self._sizes))
+        self._states: Float[np.ndarray, "2*dim live"] = states.T.astype(setup.dtype)
+        self._groups: Int[np.ndarray, " live"] = groups
+        self._group_sizes = np.bincount(groups)
+        self._group_weights = np.ones(len(self._group_sizes))
         self._salts = _noise.salts(0, capacity() * len(stream.devices))
-        self._round = 16
-        self._events: list[tuple[np.ndarray, ...]] = [(np.empty(0), groups[:0], np.empty(0))]
+        self._round = _FIRST_ROUND
+        self._meetings = [Meetings.empty()]
         self.step = self.live_steps = self.computed_steps = self.blown_up = 0
 
     @property
     def survival(self) -> float:
-        return float(self._weights[self._groups].sum() / max(self._sizes.sum(), 1))
+        """The share of the first pairs' weight that is still apart."""
+        return float(self._group_weights[self._groups].sum() / max(self._group_sizes.sum(), 1))
+
+    def is_running(self, last_step: int, floor: float) -> bool:
+        return self.step < last_step and self.survival > floor
 
     def run(
         self,
-        horizon: int,
+        last_step: int,
         floor: float = 0.0,
-        report: Callable[[float, float], Any] | None = None,
+        report: Callable[[float, float], None] | None = None,
         seconds: float = math.inf,
     ) -> None:
-        """Step until the horizon or a survival of `floor`, or pause after `seconds`."""
-        deadline = time.monotonic() + seconds
-        while (
-            self.step < horizon
-            and (before := self.survival) > floor
-            and time.monotonic() < deadline
-        ):
-            count, live = min(self._round, horizon - self.step), len(self._groups)
-            met_at = self._advance(count)
-            self.live_steps += int(np.where(met_at > 0, met_at, count).sum())
-            broken = (met_at == 0) & ~np.isfinite(self._states).all(axis=0)
-            self.blown_up += int(broken.sum())
-            gone = (met_at > 0) | broken
-            self._note(gone, np.where(broken, np.inf, self.step + met_at.astype(float))[gone])
-            self._keep(np.flatnonzero(~gone))
-            self.step += count
-            if self._split:
-                halved = np.bincount(self._groups, minlength=len(self._sizes)) <= self._sizes / 2
-                self._weights = np.where(halved, self._weights / 2, self._weights)
-                self._keep(np.repeat(np.arange(len(self._groups)), 1 + halved[self._groups]))
-            wanted = count * _LOSS_PER_ROUND * live / max(gone.sum(), 0.5 * _LOSS_PER_ROUND * live)
-            # A quiet start says little about what follows, so rounds grow only with the age.
-            self._round = int(np.clip(wanted, 4, min(CALL_STEPS, 16 + self.step // 8)))
-            if report is not None:
-                report(before * self._sizes.sum(), self.survival * self._sizes.sum())
+        """Step until `last_step` or a survival of `floor`, or pause after `seconds`.
 
-    def snapshot(self) -> dict[str, Any]:
+        After each round, `report` gets the weight that was apart before it and after it.
+        """
+        deadline, pairs = time.monotonic() + seconds, self._group_sizes.sum()
+        survival = self.survival
+        while self.step < last_step and survival > floor and time.monotonic() < deadline:
+            self._run_round(min(self._round, last_step - self.step))
+            before, survival = survival, self.survival
+            if report is not None:
+                report(before * pairs, survival * pairs)
+
+    def _run_round(self, count: int) -> None:
+        live = len(self._groups)
+        met_at = self._advance(count)
+        met = met_at > 0
+        blown_up = ~met & ~np.isfinite(self._states).all(axis=0)
+        gone = met | blown_up
+        self.live_steps += int(np.where(met, met_at, count).sum())
+        self.blown_up += int(blown_up.sum())
+        self._record(gone, np.where(met, self.step + met_at.astype(float), np.inf)[gone])
+        self._keep(np.flatnonzero(~gone))
+        self.step += count
+        if self._split:
+            self._split_halved_groups()
+
+        least_loss = _LOSS_PER_ROUND * live / 2  # so that a round at most doubles
+        wanted = count * _LOSS_PER_ROUND * live / max(gone.sum(), least_loss)
+        longest = min(CALL_STEPS, _FIRST_ROUND + self.step // _AGE_PER_ROUND)
+        self._round = int(np.clip(wanted, _SHORTEST_ROUND, longest))
+
+    def _split_halved_groups(self) -> None:
+        left = np.bincount(self._groups, minlength=len(self._group_sizes))
+        halved = left <= self._group_sizes / 2
+        self._group_weights = np.where(halved, self._group_weights / 2, self._group_weights)
+        copies = np.where(halved[self._groups], 2, 1)
+        self._keep(np.repeat(np.arange(len(self._groups)), copies))
+
+    def snapshot(self) -> dict[str, np.ndarray]:
         counters = [self.step, self._round, self.live_steps, self.computed_steps, self.blown_up]
-        events = zip(*self._events, strict=True)
         return {
             "states": self._states,
             "groups": self._groups,
-            "weights": self._weights,
+            "weights": self._group_weights,
             "counters": np.array(counters),
-        } | dict(zip(EVENTS, map(np.concatenate, events), strict=True))
+            **Meetings.joined(self._meetings).to_saved(),
+        }
 
-    def restore(self, snapshot: dict[str, np.ndarray]) -> None:
-        self._states, self._groups, self._weights = map(
-            snapshot.__getitem__, ("states", "groups", "weights")
-        )
+    def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        self._states, self._groups = snapshot["states"], snapshot["groups"]
+        self._group_weights = snapshot["weights"]
         counters = snapshot["counters"].tolist()
         self.step, self._round, self.live_steps, self.computed_steps, self.blown_up = counters
-        self._events = [tuple(snapshot[name] for name in EVENTS)]
+        self._meetings = [Meetings.from_saved(snapshot)]
 
-    def _keep(self, rows: np.ndarray) -> None:
+    def _keep(self, rows: Int[np.ndarray, " kept"]) -> None:
         self._states, self._groups = self._states[:, rows], self._groups[rows]
 
-    def _note(self, rows: np.ndarray, steps: np.ndarray) -> None:
-        self._events.append((steps, self._groups[rows], self._weights[self._groups[rows]]))
+    def _record(self, which: Bool[np.ndarray, " live"], steps: Float[np.ndarray, " n"]) -> None:
+        groups = self._groups[which]
+        self._meetings.append(Meetings(steps, groups, self._group_weights[groups]))
 
-    def finish(self) -> tuple[np.ndarray, ...]:
-        """The step at which each pair met (infinite if it has not), its group, and its weight."""
-        self._note(np.arange(len(self._groups)), np.full(len(self._groups), np.inf))
-        return tuple(np.concatenate(part) for part in zip(*self._events, strict=True))
+    def finish(self) -> Meetings:
+        """Of every pair, with those that are still apart."""
+        live = len(self._groups)
+        self._record(np.ones(live, bool), np.full(live, np.inf))
+        return Meetings.joined(self._meetings)
 
-    def _advance(self, count: int) -> Int[np.ndarray, " pairs"]:
-        setup, (rows, live), shards = self._setup, self._states.shape, len(self._stream.devices)
-        (wide, narrow), share = _tile_widths(), -(-live // shards)
-        fits_narrow = _NARROW_COST * -(-share // narrow) * narrow < -(-share // wide) * wide
-        width, room = (narrow, 2 * wide) if fits_narrow else (wide, capacity())
-        tiles = -(-share // width)
-        packed = np.empty((shards, room // width, rows, width), setup.dtype)
+    def _advance(self, count: int) -> Int[np.ndarray, " live"]:
+        """Take `count` steps, and return the one at which each pair met, or 0."""
+        setup, shards = self._setup, len(self._stream.devices)
+        rows, live = self._states.shape
+        share = math.ceil(live / shards)
+        width, room = _tiling(share)
+        tiles = math.ceil(share / width)
+
         lanes = np.minimum(np.arange(shards * tiles * width), live - 1)  # spares repeat the last
-        packed[:, :tiles] = np.moveaxis(
-            self._states[:, lanes].reshape(rows, shards, tiles, width), 0, 2
-        )
+        packed = np.empty((shards, room // width, rows, width), setup.dtype)
+        by_row = self._states[:, lanes].reshape(rows, shards, tiles, width)
+        packed[:, :tiles] = np.moveaxis(by_row, 0, 2)
+        salts = self._salts[: shards * room].reshape(-1, width)
+        pairs = Tiles(packed.reshape(-1, rows, width), salts, np.zeros(salts.shape, np.int32))
+
         schedule = setup.clock.schedule(
             self._seed, self.step, self.step, count, noise_width(setup.sde), setup.dtype
         )
-        salts = self._salts[: shards * room].reshape(-1, width)
-        pairs = Tiles(packed.reshape(-1, rows, width), salts, np.zeros(salts.shape, np.int32))
         given = (self._model, setup.kernel, schedule, np.asarray(tiles, np.int32))
         pairs = self._stream.run(couple_kernel, given, self._stream.put(pairs))
+
         states = np.asarray(pairs.states).reshape(packed.shape)[:, :tiles]
         self._states = np.moveaxis(states, 2, 0).reshape(rows, -1)[:, :live]
         self.computed_steps += len(lanes) * count

@@ -5,18 +5,25 @@ is a fixed map of each copy's own step, so it cannot disturb either law.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
 
-from pfp_jax.core._boundaries import Circle, Walls
 from pfp_jax.core._sde import PeriodicSDE, State, Time
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._steps import confine, euler_mean, times_noise
+
+_EXTRA_WORDS = 3
+"""Beside the normals, a step draws one word for its uniform and two for its seed."""
+_MOST_REJECTION_WORDS = 2**20
+"""Rejection needs about 1/d draws for laws a distance d apart in total variation. It ends here,
+where the laws are equal to within float32's rounding, and any draw is as good as exact."""
+DEFAULT_SWITCH = 2.0
+"""In units of σ√dt. Copies this far apart meet in one maximal step with probability 0.32."""
 
 
 class Noise(NamedTuple):
@@ -43,13 +50,18 @@ Kernel = Callable[[PeriodicSDE, Time, Time, State, State, Noise], Pair]
 
 
 def noise_width(sde: PeriodicSDE) -> int:
-    return 2 * sde.noise_dim + 3
+    """How many 32-bit words a step of a pair consumes."""
+    return 2 * sde.noise_dim + _EXTRA_WORDS
 
 
-def noise_from_bits(bits: Sequence[UInt32[Array, "*pairs"]]) -> Noise:
-    m = (len(bits) - 3) // 2
-    normals = _noise.gaussian(bits, 2 * m)
-    return Noise(normals[:m], normals[m:], -_noise.chi_squared(bits[-3]) / 2, list(bits[-2:]))
+def _log_uniform(bits: UInt32[Array, " *pairs"]) -> Float[Array, " *pairs"]:
+    return -_noise.chi_squared(bits) / 2
+
+
+def noise_from_bits(bits: Sequence[UInt32[Array, " *pairs"]]) -> Noise:
+    *for_normals, for_uniform, first_seed, second_seed = bits
+    normals, m = _noise.gaussian(for_normals, len(for_normals)), len(for_normals) // 2
+    return Noise(normals[:m], normals[m:], _log_uniform(for_uniform), [first_seed, second_seed])
 
 
 def draw_noise(sde: PeriodicSDE, key: PRNGKeyArray) -> Noise:
@@ -63,7 +75,7 @@ class _Step(NamedTuple):
     mean: State
     scale: Float[Array, " dim *m"]
 
-    def sample(self, normals: Any) -> State:
+    def sample(self, normals: Sequence[Array] | Array) -> State:
         return self.mean + times_noise(self.scale, normals)
 
     def whiten(self, offset: State) -> tuple[Float[Array, " m"], Float[Array, " dim"]]:
@@ -77,8 +89,10 @@ class _Step(NamedTuple):
             length = jnp.sqrt(jnp.sum(rows[0] ** 2))
             direction, amount = rows[0] / length, offset[0] / length
             overlaps = jnp.sum(rows[1:] * direction, axis=1)
-            rows, offset = rows[1:] - overlaps[:, None] * direction, offset[1:] - overlaps * amount
-            normals, lengths = normals + amount * direction, [*lengths, length]
+            rows = rows[1:] - overlaps[:, None] * direction
+            offset = offset[1:] - overlaps * amount
+            normals = normals + amount * direction
+            lengths.append(length)
         return normals, jnp.stack(lengths)
 
     def log_ratio(self, other: "_Step", offset: State) -> Float[Array, ""]:
@@ -94,8 +108,8 @@ def _steps(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State) -> tuple[_St
         _Step(euler_mean(sde, t, dt, z), sde.noise(t, z) * jnp.sqrt(dt)) for z in (x, y)
     )
     nearest = [
-        a - axis.shortest(a - b) if isinstance(axis, Circle) else b
-        for axis, a, b in zip(sde.axes, first.mean, second.mean, strict=True)
+        a - axis.shortest(a - b) if axis.is_periodic else b
+        for axis, a, b in zip(sde.boundaries, first.mean, second.mean, strict=True)
     ]
     return first, second._replace(mean=jnp.stack(nearest))
 
@@ -106,7 +120,7 @@ def _separation(first: _Step, second: _Step) -> Float[Array, " m"]:
 
 
 def _mirrored(
-    normals: Sequence[Array], direction: Float[Array, " m"], skip: Any = False
+    normals: Sequence[Array], direction: Float[Array, " m"], skip: Bool[ArrayLike, ""] = False
 ) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
     """Reflect across the plane normal to a direction, if there is one. Returns `skip` again too.
 
@@ -123,13 +137,14 @@ def _finish(
     t: Time,
     starts: tuple[State, State],
     ends: tuple[State, State],
-    met: Any = False,
+    met: Bool[ArrayLike, ""] = False,
 ) -> Pair:
+    """Fold both end points back between the walls and onto the circles."""
     x, y = (
         confine(sde, t, end.astype(start.dtype), start)
         for end, start in zip(ends, starts, strict=True)
     )
-    if not sde.additive and any(isinstance(axis, Walls) for axis in sde.axes):
+    if not sde.additive and any(axis.reflects for axis in sde.boundaries):
         met = met & jnp.all(x == y)  # a wall may send the same point off in two directions
     return Pair(x, y, jnp.asarray(met))
 
@@ -166,7 +181,7 @@ class Mixture(eqx.Module):
     """A kernel that is `far` until the means are within `distance` · σ√dt, and maximal there."""
 
     far: Kernel
-    distance: Any = 2.0
+    distance: Float[ArrayLike, ""] = DEFAULT_SWITCH
 
     def __call__(
         self, sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: Noise
@@ -174,44 +189,50 @@ class Mixture(eqx.Module):
         first, second = _steps(sde, t, dt, x, y)
         separation, end = _separation(first, second), first.sample(noise.first)
         squared = jnp.sum(separation**2)
-        close = (
-            squared < self.distance**2
-        )  # false where the noise vanishes, as squared is not finite
+        # False where the noise vanishes, as `squared` is then not finite.
+        close = squared < self.distance**2
+        # The first copy's end point serves both with probability min(1, ratio of the densities).
         if sde.additive:
-            gain = -jnp.sum(jnp.stack(list(noise.first)) * separation) - squared / 2
+            log_ratio = -jnp.sum(jnp.stack(list(noise.first)) * separation) - squared / 2
             mirrored, met = _mirrored(
-                noise.first, separation, skip=close & (noise.log_uniform <= gain)
+                noise.first, separation, skip=close & (noise.log_uniform <= log_ratio)
             )
             other = second.sample(mirrored)
         else:
-            gain = first.log_ratio(second, times_noise(first.scale, noise.first))
+            log_ratio = first.log_ratio(second, times_noise(first.scale, noise.first))
             close = close & jnp.isfinite(first.log_ratio(second, jnp.zeros_like(x)))
-            met = close & (noise.log_uniform <= gain)
-            other = _leftover(sde, first, second, noise.seed, wanted=close & ~met)
+            met = close & (noise.log_uniform <= log_ratio)
+            other = _residual_draw(sde, first, second, noise.seed, wanted=close & ~met)
         near = _finish(sde, t, (x, y), (end, jnp.where(met, end, other)), met)
         if sde.additive and self.far is reflection:  # the same step, but for the chance to meet
             return near
-        return jax.tree.map(
-            lambda a, b: jnp.where(close, a, b), near, self.far(sde, t, dt, x, y, noise)
-        )
+        far = self.far(sde, t, dt, x, y, noise)
+        return jax.tree.map(lambda a, b: jnp.where(close, a, b), near, far)
 
 
-def _leftover(
-    sde: PeriodicSDE, first: _Step, second: _Step, seed: Sequence[Array], wanted: Array
+class _Rejection(NamedTuple):
+    pending: Bool[Array, ""]
+    words_used: UInt32[Array, ""]
+    draw: State
+
+
+def _residual_draw(
+    sde: PeriodicSDE,
+    first: _Step,
+    second: _Step,
+    seed: Sequence[UInt32[Array, ""]],
+    wanted: Bool[Array, ""],
 ) -> State:
-    """A draw from the part of the second law that exceeds the first."""
+    """A draw from the part of the second law that exceeds the first, by rejection."""
     width = _noise.words_for("gaussian", sde.noise_dim) + 1
 
-    def attempt(state: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
-        counter = state[1]
-        bits = [_noise.mix(_noise.mix(seed[0] + counter + j) ^ seed[1]) for j in range(width)]
+    def attempt(state: _Rejection) -> _Rejection:
+        used = state.words_used
+        bits = [_noise.mix(_noise.mix(seed[0] + used + j) ^ seed[1]) for j in range(width)]
         offset = times_noise(second.scale, _noise.gaussian(bits, sde.noise_dim))
-        rejected = -_noise.chi_squared(bits[-1]) / 2 <= second.log_ratio(first, offset)
-        # Laws equal to within rounding leave nothing over, and any draw is then as good as exact.
-        return (
-            rejected & (counter < 2**20),
-            counter + width,
-            (second.mean + offset).astype(state[2].dtype),
-        )
+        rejected = _log_uniform(bits[-1]) <= second.log_ratio(first, offset)
+        draw = (second.mean + offset).astype(state.draw.dtype)
+        return _Rejection(rejected & (used < _MOST_REJECTION_WORDS), used + width, draw)
 
-    return lax.while_loop(lambda state: state[0], attempt, (wanted, jnp.uint32(0), second.mean))[2]
+    start = _Rejection(wanted, jnp.uint32(0), second.mean)
+    return lax.while_loop(lambda state: state.pending, attempt, start).draw

@@ -19,8 +19,8 @@ from pfp_jax.core._results import Record
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.coupling import _kernels
 from pfp_jax.coupling._batch import Batch, Setup, capacity
+from pfp_jax.coupling._schedule import SPLITTING_GROUPS, BatchSchedule, Starts
 from pfp_jax.coupling._survival import CouplingTimes
-from pfp_jax.coupling._waves import GROUPS, Rows, Waves
 from pfp_jax.sampling import _burn_in, _noise, _scales, _settling
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 from pfp_jax.sampling._steps import Stepper
@@ -144,11 +144,13 @@ def coupling_times(
         warnings, second = settled.warnings, _harvests(pool, settled.time)
     else:
         second = itertools.repeat(starts[1])
-    sources = Rows(itertools.repeat(starts[0])), Rows(second)
+    sources = Starts(itertools.repeat(starts[0])), Starts(second)
     last_step = _settling.steps_for(limit, setup.clock.dt)
-    waves = Waves(setup, seed, pairs, last_step, depth if splitting else None)
-    waves.run(sources, progress, saver)
-    (steps, groups, weights), last_step, work = waves.events, waves.last_step, waves.work
+    schedule = BatchSchedule(setup, seed, pairs, last_step, depth if splitting else None)
+    schedule.run(sources, progress, saver)
+    steps, groups, weights = schedule.meetings
+    last_step, (blown_up, live, computed) = schedule.last_step, schedule.work
+    work = {"blown_up": blown_up, "pair_steps": live, "efficiency": live / computed}
 
     censored = np.isinf(steps)
     if y0 is None and (lost := int(np.sum(~_settling.survivors(pool)))):
@@ -177,7 +179,7 @@ def coupling_times(
 
 def _check_pairs(pairs: float, splitting: bool, depth: float) -> int:
     pairs = _checks.count(
-        "pairs", pairs, GROUPS[True] * _LEAST_GROUP_FOR_SPLITTING if splitting else 1
+        "pairs", pairs, SPLITTING_GROUPS * _LEAST_GROUP_FOR_SPLITTING if splitting else 1
     )
     if not _checks.positive("depth", depth) < 1:
         raise ValueError(f"`depth` is a probability and must be below 1, but got {depth!r}.")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+from jaxtyping import Float
 from matplotlib.animation import FuncAnimation
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
@@ -17,19 +18,27 @@ from pfp_jax.core._gridded import GridDensity
 from pfp_jax.plot._canvas import canvas
 
 _LEAST_PIXELS = 128
+"""Along each axis: at the default size of a figure, cells this small do not show."""
+_SURFACE_ZOOM = 0.85
+"""Leaves room for the labels of 3-D axes, which the layout does not measure."""
+_HEADROOM = 1.05
+"""Above an animated curve's highest point: Matplotlib's own margin."""
+
+_Layer = Callable[[float], Float[np.ndarray, "..."]]
+"""From a time to the values at the cell centres."""
 
 
-class _Sheet(NamedTuple):
+class _Image(NamedTuple):
     """Values over two coordinates, the first horizontal."""
 
-    across: np.ndarray
-    up: np.ndarray
-    values: np.ndarray
+    across: Float[np.ndarray, " across"]
+    up: Float[np.ndarray, " up"]
+    values: Float[np.ndarray, "across up"]
     labels: tuple[str, str]
     title: str
 
 
-def _view(
+def _marginal(
     density: Density, axes: Sequence[int] | None, t: float | None, still: bool = True
 ) -> tuple[GridDensity, list[str]]:
     """The marginal of at most two coordinates, with their labels; for a `still`, at `t` alone."""
@@ -39,37 +48,36 @@ def _view(
     )
     if len(chosen) > 2:
         raise ValueError(f"`axes` must name one or two coordinates to draw, but got {axes!r}.")
-    t = 0.0 if t is None and still and len(chosen) == 2 else t
+    if t is None and still and len(chosen) == 2:
+        t = 0.0
     return density._drawn(chosen, t), [f"$x_{{{axis}}}$" for axis in chosen]
 
 
 def _smooth(view: GridDensity, labels: list[str]) -> tuple[GridDensity, list[str]]:
     """`periodic_density` picks grids that suit its high order, and are too coarse for the eye."""
-    chosen = view.settings.get("automatic") and view.settings["method"] == "direct"
-    if not chosen or min(view.grid.shape) >= _LEAST_PIXELS:
+    is_automatic = view.settings.get("automatic") and view.settings["method"] == "direct"
+    if not is_automatic or min(view.grid.shape) >= _LEAST_PIXELS:
         return view, labels
     grid = Grid(view.grid.bounds, np.maximum(view.grid.shape, _LEAST_PIXELS), view.grid.layers)
     values = [view(phase * view.period, grid.points) for phase in view._timeline.nodes]
     return dataclasses.replace(view, grid=grid, _nodal=np.array(values), _weights=None), labels
 
 
-def _sheet(
-    view: GridDensity, labels: list[str], t: float | None, layer: Callable[[float], Any]
-) -> _Sheet:
+def _image(view: GridDensity, labels: list[str], t: float | None, layer: _Layer) -> _Image:
     """Two coordinates at one time, or one coordinate through the period."""
     if view.dim == 1:
         values = np.stack([layer(time) for time in view.times])
-        return _Sheet(view.times, view.grid.axes[0], values, ("$t$", labels[0]), "")
+        return _Image(view.times, view.grid.axes[0], values, ("$t$", labels[0]), "")
     t = view.times[0] if t is None else t
     across, up = view.grid.axes
-    return _Sheet(across, up, layer(t), (labels[0], labels[1]), f"$t$ = {t:.4g}")
+    return _Image(across, up, layer(t), (labels[0], labels[1]), f"$t$ = {t:.4g}")
 
 
 def _draw(
     view: GridDensity,
     labels: list[str],
     t: float | None,
-    layer: Callable[[float], Any],
+    layer: _Layer,
     ax: Any,
     name: str,
     **style: Any,
@@ -79,9 +87,9 @@ def _draw(
         (artist,) = ax.plot(view.grid.axes[0], layer(t))
         ax.set(xlabel=labels[0], ylabel=name, title=f"$t$ = {t:.4g}")
         return figure, artist
-    sheet = _sheet(view, labels, t, layer)
-    artist = ax.pcolormesh(sheet.across, sheet.up, sheet.values.T, rasterized=True, **style)
-    ax.set(xlabel=sheet.labels[0], ylabel=sheet.labels[1], title=sheet.title)
+    image = _image(view, labels, t, layer)
+    artist = ax.pcolormesh(image.across, image.up, image.values.T, rasterized=True, **style)
+    ax.set(xlabel=image.labels[0], ylabel=image.labels[1], title=image.title)
     ax.figure.colorbar(artist, ax=ax, label=name)
     return figure, artist
 
@@ -99,7 +107,7 @@ def heat_map(
     One coordinate is drawn through the whole period, or as a curve if `t` is given.
     `style` goes to `pcolormesh`.
     """
-    view, labels = _smooth(*_view(density, axes, t))
+    view, labels = _smooth(*_marginal(density, axes, t))
     return _draw(view, labels, t, view.at, ax, "density", **style)[0]
 
 
@@ -114,7 +122,7 @@ def error_map(
 ) -> Figure:
     """`density − exact(t, x)`, drawn like `heat_map` with white at zero."""
     _checks.instance("density", density, GridDensity)
-    view, labels = _view(density, axes, t)
+    view, labels = _marginal(density, axes, t)
     kept = tuple(range(view.dim)) if axes is None else _checks.axis_list("axes", axes, density.dim)
 
     def error(time: float) -> np.ndarray:
@@ -135,21 +143,21 @@ def surface(
 ) -> Figure:
     """What `heat_map` shows, as a surface. An `ax` needs `projection="3d"`."""
     _checks.instance("density", density, Density)
-    one = density.dim == 1 or (axes is not None and np.size(axes) == 1)
-    view, labels = _smooth(*_view(density, axes, None if one else t))
-    sheet = _sheet(view, labels, t, view.at)
+    is_one_axis = density.dim == 1 or (axes is not None and np.size(axes) == 1)
+    view, labels = _smooth(*_marginal(density, axes, None if is_one_axis else t))
+    image = _image(view, labels, t, view.at)
     figure, ax = canvas(ax, projection="3d")
-    mesh = np.meshgrid(sheet.across, sheet.up, indexing="ij")
+    mesh = np.meshgrid(image.across, image.up, indexing="ij")
     defaults = {
         "cmap": "viridis",
-        "rcount": 128,
-        "ccount": 128,
+        "rcount": _LEAST_PIXELS,
+        "ccount": _LEAST_PIXELS,
         "linewidth": 0,
         "antialiased": False,
     }
-    ax.plot_surface(*mesh, sheet.values, rasterized=True, **defaults | style)
-    ax.set(xlabel=sheet.labels[0], ylabel=sheet.labels[1], zlabel="density", title=sheet.title)
-    ax.set_box_aspect(None, zoom=0.85)  # leaves room for the labels
+    ax.plot_surface(*mesh, image.values, rasterized=True, **defaults | style)
+    ax.set(xlabel=image.labels[0], ylabel=image.labels[1], zlabel="density", title=image.title)
+    ax.set_box_aspect(None, zoom=_SURFACE_ZOOM)
     return figure
 
 
@@ -157,7 +165,7 @@ def animate(
     density: Density, frames: int = 40, *, axes: Sequence[int] | None = None, seconds: float = 4.0
 ) -> FuncAnimation:
     """One period on a fixed scale. Use `.save("u.gif")`, or `.to_jshtml()` in a notebook."""
-    view, labels = _smooth(*_view(density, axes, None, still=False))
+    view, labels = _smooth(*_marginal(density, axes, None, still=False))
     frames = _checks.count("frames", frames)
     whole = view._timeline.is_whole
     end = view.times[0] + view.period if whole else view.times[-1]
@@ -166,10 +174,13 @@ def animate(
     top = float(np.max(layers))
     figure, artist = _draw(view, labels, times[0], view.at, None, "density", vmin=0, vmax=top)
     if view.dim == 1:
-        artist.axes.set_ylim(0, 1.05 * top)
+        artist.axes.set_ylim(0, _HEADROOM * top)
 
     def show(frame: int) -> list[Any]:
-        (artist.set_ydata if view.dim == 1 else artist.set_array)(layers[frame].T)
+        if view.dim == 1:
+            artist.set_ydata(layers[frame])
+        else:
+            artist.set_array(layers[frame].T)
         artist.axes.set_title(f"$t$ = {times[frame]:.3g}")
         return [artist]
 

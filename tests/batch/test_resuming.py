@@ -11,7 +11,7 @@ import pytest
 
 import pfp_jax as pfp
 from pfp_jax._runtime import _files
-from pfp_jax.coupling import _batch, _waves
+from pfp_jax.coupling import _batch, _schedule
 from pfp_jax.neural._objective import optimiser_digest
 from pfp_jax.sampling._ensemble import Ensemble
 from pfp_jax.sampling._streams import shard_count
@@ -49,7 +49,7 @@ def paper_network(**options):
 
 RUNS = {
     "monte carlo": histogram,
-    "waves of pairs": lambda **options: pairs(pairs=2100 * shard_count(), **options),
+    "cohorts of pairs": lambda **options: pairs(pairs=2100 * shard_count(), **options),
     "split pairs": lambda **options: pairs(pairs=512, splitting=True, depth=1e-3, **options),
     "network": lambda **options: network(steps=300, hidden=(12,), **options),
     "paper's network": paper_network,
@@ -67,9 +67,9 @@ def written(monkeypatch):
 
 @pytest.mark.parametrize("name", RUNS)
 def test_every_checkpoint_leads_to_the_same_bits(name, tmp_path, written, monkeypatch):
-    for module in (_batch, _waves):
+    for module in (_batch, _schedule):
         monkeypatch.setattr(module, "capacity", lambda: 2048)
-    monkeypatch.setattr(_waves, "_PAUSE_SECONDS", 0.01)
+    monkeypatch.setattr(_schedule, "_PAUSE_SECONDS", 0.01)
     run, path = RUNS[name], tmp_path / "run"
     expected = run()
     np.testing.assert_array_equal(run(checkpoint=path, checkpoint_every=0), expected)

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import pfp_jax as pfp
-from pfp_jax.coupling import _batch, _waves
+from pfp_jax.coupling import _batch, _schedule
 from tests.truths import TWO_PI, forced_ou, forced_ou_mean
 
 STIFFNESS = pfp.models.linear(lambda t: -(0.5 + 0.4 * jnp.cos(t)), 0.0, 1.0)
@@ -62,8 +62,8 @@ def test_a_start_from_the_periodic_measure(key):
         assert times.survival(t) == pytest.approx(exact, abs=4 * (exact / 20_000) ** 0.5)
 
 
-def test_many_waves_share_no_noise(key, monkeypatch):
-    for module in (_batch, _waves):
+def test_many_cohorts_share_no_noise(key, monkeypatch):
+    for module in (_batch, _schedule):
         monkeypatch.setattr(module, "capacity", lambda: 2048)
     times = pfp.coupling_times(STIFFNESS, [-1.0], [1.0], pairs=20_001, key=key, dt=0.01)
     assert len(times.times) == 20_001

@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 
 import pfp_jax as pfp
-from pfp_jax.coupling import _waves
+from pfp_jax.coupling import _schedule
 from tests.release import calls, interface
 
 
@@ -30,7 +30,7 @@ def unfinished(run, stage, path):
     # Pairs pause at once, so that even this short run has a middle.
     with (
         mock.patch.object(Path, "replace", keep),
-        mock.patch.object(_waves, "_PAUSE_SECONDS", 1e-4),
+        mock.patch.object(_schedule, "_PAUSE_SECONDS", 1e-4),
     ):
         result = run(checkpoint=path, checkpoint_every=0)
     states = [
