@@ -64,16 +64,19 @@ class _Cycle(NamedTuple):
 
     size: Int[Array, ""]
     basis: Float[Array, "restart+1 n"]
+    directions: Float[Array, "restart n"]
+    """The preconditioned basis."""
     triangle: Float[Array, "restart restart"]
     """R, transposed, in the QR factorisation of the Hessenberg matrix."""
     rotation: Float[Array, "restart+1 restart+1"]
     """Qᵀ, the product of the Givens rotations so far."""
 
 
-def _extend(product: LinearMap, cycle: _Cycle) -> _Cycle:
+def _extend(apply: LinearMap, precondition: LinearMap, cycle: _Cycle) -> _Cycle:
     """One step of Arnoldi's method, and one Givens rotation."""
     k, basis = cycle.size, cycle.basis
-    image, column = product(basis[k]), jnp.zeros(len(basis), basis.dtype)
+    direction = precondition(basis[k])
+    image, column = apply(direction), jnp.zeros(len(basis), basis.dtype)
     for _ in range(2):  # classical Gram–Schmidt is stable only when done twice
         overlaps = jnp.matmul(basis, image, precision="highest")
         image = image - jnp.matmul(overlaps, basis, precision="highest")
@@ -87,7 +90,8 @@ def _extend(product: LinearMap, cycle: _Cycle) -> _Cycle:
     upper, lower = cycle.rotation[k], cycle.rotation[k + 1]
     rotation = cycle.rotation.at[k].set(cosine * upper + sine * lower)
     rotation = rotation.at[k + 1].set(cosine * lower - sine * upper)
-    return _Cycle(k + 1, basis, cycle.triangle.at[k].set(column.at[k].set(pivot)[:-1]), rotation)
+    triangle = cycle.triangle.at[k].set(column.at[k].set(pivot)[:-1])
+    return _Cycle(k + 1, basis, cycle.directions.at[k].set(direction), triangle, rotation)
 
 
 def gmres(
@@ -98,11 +102,13 @@ def gmres(
     max_iterations: Int[ArrayLike, ""],
     restart: int,
 ) -> tuple[Float[Array, "*shape"], Int[Array, ""]]:
-    """Restarted GMRES from zero (Saad and Schultz, 1986), preconditioned on the right so that it
-    sees true residuals. Returns the solution and the iterations."""
+    """Restarted flexible GMRES from zero (Saad, 1993). Returns the solution and the iterations.
 
-    def product(y: Float[Array, " n"]) -> Float[Array, " n"]:
-        return apply(precondition(y.reshape(rhs.shape))).ravel()
+    It sees true residuals, and allows a preconditioner that works in single precision.
+    """
+
+    def flattened(function: LinearMap) -> LinearMap:
+        return lambda y: function(y.reshape(rhs.shape)).ravel()
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         _, residual, iterations = state
@@ -114,20 +120,20 @@ def gmres(
         empty = _Cycle(
             size=jnp.int32(0),
             basis=jnp.zeros((restart + 1, rhs.size), rhs.dtype).at[0].set(residual / norm),
+            directions=jnp.zeros((restart, rhs.size), rhs.dtype),
             triangle=jnp.eye(restart, dtype=rhs.dtype),
             rotation=jnp.eye(restart + 1, dtype=rhs.dtype),
         )
-        k, basis, triangle, rotation = lax.while_loop(
+        k, basis, directions, triangle, rotation = lax.while_loop(
             lambda c: (c.size < allowed) & (norm * jnp.abs(c.rotation[c.size, 0]) > atol),
-            lambda cycle: _extend(product, cycle),
+            lambda cycle: _extend(flattened(apply), flattened(precondition), cycle),
             empty,
         )
         projected = jnp.where(jnp.arange(restart) < k, norm * rotation[:-1, 0], 0)
         weights = jax.scipy.linalg.solve_triangular(triangle.T, projected)
-        both = jnp.stack([jnp.append(weights, 0), norm * rotation[k, 0] * rotation[k]])
-        step, residual = jnp.matmul(both, basis, precision="highest")
-        return y + step, residual, iterations + k
+        residual = jnp.matmul(norm * rotation[k, 0] * rotation[k], basis, precision="highest")
+        return y + jnp.matmul(weights, directions, precision="highest"), residual, iterations + k
 
     start = jnp.zeros(rhs.size, rhs.dtype), rhs.ravel(), jnp.int32(0)
     y, _, iterations = lax.while_loop(unfinished, run_cycle, start)
-    return precondition(y.reshape(rhs.shape)), iterations
+    return y.reshape(rhs.shape), iterations
