@@ -17,7 +17,7 @@ from pfp_jax.core._interpolation import stencil
 from pfp_jax.discretisation._operator import Operator
 from pfp_jax.grid_solvers import _solve
 from pfp_jax.grid_solvers._assessment import mass_beyond_edges
-from pfp_jax.grid_solvers._direct import Effort, bytes_needed
+from pfp_jax.grid_solvers._direct import SolverOptions, bytes_needed
 from pfp_jax.sampling._scales import secants
 
 _MEMORY = 6e9
@@ -82,7 +82,7 @@ class _Solver:
     def __init__(self, survey: Survey, layers: int, tolerance: float, progress: bool) -> None:
         self._sde = sde = survey.sde
         memory = min(_MEMORY, memory_limit() / 2)
-        self._effort = Effort(tolerance / 50, 250, progress, memory, (tolerance / 10,) * 2)
+        self._effort = SolverOptions(tolerance / 50, 250, progress, memory, (tolerance / 10,) * 2)
         self._timing = _solve.first_timing(sde, Grid(survey.box.T, 6), layers)
         self._last: GridDensity | None = None
 

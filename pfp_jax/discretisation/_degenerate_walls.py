@@ -33,7 +33,7 @@ def beside(field: AnyArray, grid: Grid, axis: int, way: int) -> Float[AnyArray, 
     return namespace(field).moveaxis(shaped, 1 + axis, 0)[::way][:3]
 
 
-def is_silent(variance: Float[AnyArray, "3 ..."]) -> AnyArray:
+def is_degenerate(variance: Float[AnyArray, "3 ..."]) -> AnyArray:
     return (variance[0] > 0) & (variance[1] > _DYING * variance[0])
 
 
@@ -44,10 +44,10 @@ def _spread(near: AnyArray, cells: int, grid: Grid, axis: int, way: int) -> AnyA
 
 
 def calm_cells(variance: AnyArray, grid: Grid, edges: Edges, axis: int) -> AnyArray:
-    """Where no upwinding is wanted along an axis. Beside a silent wall the Péclet number is high
+    """Where no upwinding is wanted along an axis. Beside a degenerate wall the Péclet number is high
     on any grid, though the density is smooth, and the upwind stencils there are of low order."""
     return sum(
-        _spread(is_silent(beside(variance, grid, axis, way)), 3, grid, axis, way)
+        _spread(is_degenerate(beside(variance, grid, axis, way)), 3, grid, axis, way)
         for wall_axis, way in walls(edges)
         if wall_axis == axis
     )
@@ -65,14 +65,14 @@ def first_cell_factors(
     for axis, way in walls(edges):
         push = way * grid.spacing[axis] * beside(drift[..., axis], grid, axis, way)
         variance = beside(covariance[..., axis, axis], grid, axis, way)
-        silent = is_silent(variance)
-        if xp is np and not silent.any():
+        degenerate = is_degenerate(variance)
+        if xp is np and not degenerate.any():
             continue
-        variance = xp.where(silent, variance, 1)
+        variance = xp.where(degenerate, variance, 1)
         # With no flux, u = exp(∫2f/Σ)/Σ. Its exponent is extrapolated to the wall.
         rise = 1.5 * (push[0] / variance[0] - push[1] / variance[1])
         exponent = 1 + rise - xp.log(variance[1] / variance[0]) / math.log(3)
-        singular = silent & (exponent < 1)
+        singular = degenerate & (exponent < 1)
         alpha = xp.where(singular, xp.maximum(exponent, _LEAST_EXPONENT), 1)
 
         rule = weights[axis][::way][: min(_SUMMED, grid.shape[axis] // 2)]

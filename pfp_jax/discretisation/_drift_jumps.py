@@ -115,9 +115,11 @@ def kink_error(
     for axis, (edge, _) in enumerate(edges):
         rough = np.any([_rough_faces(f, grid, edges, axis) for f in fields[: 2 * grid.dim]], axis=0)
         if rough.any():
-            silent = calm_cells(fields[grid.dim + axis], grid, edges, axis) + np.zeros(u.shape)
-            silent = ndimage.maximum_filter1d(silent.reshape(shaped.shape), 3, 1 + axis) > 0
-            beside = (rough | np.roll(rough, 1, 1 + axis)) & ~silent  # those have their own term
+            degenerate = calm_cells(fields[grid.dim + axis], grid, edges, axis) + np.zeros(u.shape)
+            degenerate = ndimage.maximum_filter1d(degenerate.reshape(shaped.shape), 3, 1 + axis) > 0
+            beside = (
+                rough | np.roll(rough, 1, 1 + axis)
+            ) & ~degenerate  # those have their own term
             total += beside * _difference(shaped, 4, 1 + axis, edge == "wrap")
     if placed:
         return float(np.linalg.norm(total) / np.linalg.norm(u) / 10)

@@ -36,8 +36,8 @@ def krylov(
     apply: Callable[[np.ndarray], np.ndarray],
     precondition: Callable[[np.ndarray], np.ndarray],
     rhs: np.ndarray,
-    goal: float,
-    most: int,
+    atol: float,
+    max_iterations: int,
     report: Callable[[], object] = lambda: None,
 ) -> tuple[np.ndarray, int]:
     """Restarted GMRES with recycling, preconditioned on the right to see true residuals."""
@@ -48,12 +48,12 @@ def krylov(
         report()
         return apply(precondition(y.reshape(rhs.shape))).ravel()
 
-    cycle = min(KRYLOV_VECTORS, most)
+    cycle = min(KRYLOV_VECTORS, max_iterations)
     y, _ = linalg.gcrotmk(
         linalg.LinearOperator((rhs.size,) * 2, product, dtype=float),
         rhs.ravel(),
         rtol=0,
-        atol=goal,
+        atol=atol,
         m=cycle,
         k=min(RECYCLED_VECTORS, cycle),
         maxiter=-(-most // cycle),
@@ -64,7 +64,9 @@ def krylov(
 class Element:
     """The collocation equations of one element, Du − Lu = r + inflow ⊗ u(start)."""
 
-    def __init__(self, operator: Operator, cheap: Operator, fields: Fields, width: float) -> None:
+    def __init__(
+        self, operator: Operator, low_order: Operator, fields: Fields, width: float
+    ) -> None:
         stages, cells = len(fields[0]), operator.grid.cells
         self.derivative = np.linalg.inv(radau(stages)[1] * width)
         self.inflow = self.derivative.sum(axis=1)
@@ -85,7 +87,10 @@ class Element:
         self._back = (vectors * (1 + (rates.imag > 0)))[:, kept]
         mean = [(radau(stages)[1][-1] @ field)[None] for field in fields]
         mean[-operator.grid.dim :] = [_DAMPING * field for field in mean[-operator.grid.dim :]]
-        frozen, invert = cheap.matrix(mean, 0), factorise if operator.grid.dim == 2 else Multigrid
+        frozen, invert = (
+            low_order.matrix(mean, 0),
+            factorise if operator.grid.dim == 2 else Multigrid,
+        )
         self._inverses = [invert(rate * sparse.eye_array(cells) - frozen) for rate in rates[kept]]
 
     def apply(self, u: Stages, transpose: bool = False) -> Stages:
@@ -111,7 +116,7 @@ class Period:
 
     def __init__(self, operator: Operator, elements: Elements, fields: Fields) -> None:
         self.operator, self.elements, self.fields = operator, elements, fields
-        self.cheap = operator.with_order(2)
+        self.low_order = operator.with_order(2)
         self.rows = [
             slice(e * elements.stages, (e + 1) * elements.stages) for e in range(len(elements))
         ]
@@ -138,7 +143,7 @@ class Period:
 
     def _build(self, element: int) -> Element:
         fields = [field[self.rows[element]] for field in self.fields]
-        return Element(self.operator, self.cheap, fields, self.elements.widths[element])
+        return Element(self.operator, self.low_order, fields, self.elements.widths[element])
 
     def order(self, transpose: bool) -> range:
         return range(len(self.parts))[:: -1 if transpose else 1]
@@ -165,8 +170,8 @@ class PeriodicSystem(Period):
         grid, self._quadrature = operator.grid, elements.quadrature
         exact = grid.dim < 3 or grid.cells < 10_000
         averaged = [(self._quadrature @ field)[None] for field in fields]
-        mean = (operator if grid.dim == 1 else self.cheap).matrix(averaged, 0)
-        self._mass = (operator if grid.dim == 1 else self.cheap).weights
+        mean = (operator if grid.dim == 1 else self.low_order).matrix(averaged, 0)
+        self._mass = (operator if grid.dim == 1 else self.low_order).weights
         self._magnitude = abs(mean)
 
         def invert(ridge: float) -> Factors | Multigrid:
@@ -247,11 +252,11 @@ class PeriodicSystem(Period):
     def solve(
         self,
         rhs: Nodal,
-        goal: float,
-        most: int,
+        atol: float,
+        max_iterations: int,
         transpose: bool = False,
         report: Callable[[], object] = lambda: None,
     ) -> tuple[Nodal, int]:
         apply = functools.partial(self.apply, transpose=transpose)
         precondition = functools.partial(self.precondition, transpose=transpose)
-        return krylov(apply, precondition, rhs, goal, most, report)
+        return krylov(apply, precondition, rhs, atol, max_iterations, report)

@@ -9,7 +9,7 @@ from pfp_jax.core._boundaries import ends_of
 from pfp_jax.core._coefficients import coefficients
 from pfp_jax.core._grid import Edges, Grid
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.discretisation._degenerate_walls import beside, is_silent, walls
+from pfp_jax.discretisation._degenerate_walls import beside, is_degenerate, walls
 from pfp_jax.discretisation._operator import Operator
 from pfp_jax.discretisation._space_time import KRYLOV_VECTORS, Nodal, PeriodicSystem
 
@@ -18,29 +18,31 @@ MOST_OUTSIDE = 1e-3
 
 def space_error(system: PeriodicSystem, u: Nodal, max_iterations: int) -> float:
     """Twice the change that stencils two orders higher would make, to first order."""
-    grid, silent = system.operator.grid, []
+    grid, degenerate = system.operator.grid, []
     for axis, way in walls(system.operator.edges):
         variance = beside(system.fields[grid.dim + axis], grid, axis, way)
         first, second, _ = np.abs(beside(u, grid, axis, way)).reshape(3, len(u), -1).sum(axis=2)
-        if is_silent(variance).any() and np.any(first > 0.4 * second):  # u is steeper than x there
-            silent.append(_wall_error(grid, u, axis, way, variance))
-    defect = system.defect(u, sharp=not silent)
-    goal = max(
+        if is_degenerate(variance).any() and np.any(
+            first > 0.4 * second
+        ):  # u is steeper than x there
+            degenerate.append(_wall_error(grid, u, axis, way, variance))
+    defect = system.defect(u, sharp=not degenerate)
+    atol = max(
         0.003 * float(np.linalg.norm(defect)) / system.amplification, system.rounding(u) / 100
     )
     reach = min(system.rounding(u) / np.linalg.norm(u) * system.amplification, 0.3)
-    goal = max(goal, float(reach * np.linalg.norm(defect)))
-    correction, _ = system.solve(defect, goal, min(max_iterations, KRYLOV_VECTORS))
+    atol = max(atol, float(reach * np.linalg.norm(defect)))
+    correction, _ = system.solve(defect, atol, min(max_iterations, KRYLOV_VECTORS))
     # At a wall the two orders conserve mass under different quadratures. What seems to leak
     # between them only rescales the density.
     correction -= (system.elements.quadrature @ correction @ system.operator.weights) * u
-    norm = 1 if silent else 2  # a density that is infinite at a wall may have no L2 norm
+    norm = 1 if degenerate else 2  # a density that is infinite at a wall may have no L2 norm
     change = np.linalg.norm(correction.ravel(), norm) / np.linalg.norm(u.ravel(), norm)
-    return float(2 * change + sum(silent))
+    return float(2 * change + sum(degenerate))
 
 
 def _wall_error(grid: Grid, u: Nodal, axis: int, way: int, variance: np.ndarray) -> float:
-    """No stencil sees inside the first cell at a silent wall. With noise like √x its mass is right
+    """No stencil sees inside the first cell at a degenerate wall. With noise like √x its mass is right
     but misplaced, which counts in standard deviations; with noise like x the mass is in doubt."""
     slabs = np.moveaxis(u.reshape(-1, *grid.shape), 1 + axis, 1)[:, ::way]
     masses, cells = slabs.reshape(*slabs.shape[:2], -1).sum(axis=2), np.arange(grid.shape[axis])

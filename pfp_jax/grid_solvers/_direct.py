@@ -31,7 +31,7 @@ _REMEDY = (
 
 
 @dataclass(frozen=True)
-class Effort:
+class SolverOptions:
     tolerance: float
     max_iterations: int
     progress: bool
@@ -63,33 +63,37 @@ def check_memory(grid: Grid, nodes: int) -> None:
 
 
 def converge(
-    system: PeriodicSystem, rhs: Nodal, start: Nodal, effort: Effort, transpose: bool = False
+    system: PeriodicSystem,
+    rhs: Nodal,
+    start: Nodal,
+    options: SolverOptions,
+    transpose: bool = False,
 ) -> tuple[Nodal, float, int]:
     """Solve to the tolerance or raise. Returns the solution, true residual and iterations."""
     size = float(np.linalg.norm(rhs)) or 1.0
     u, iterations, previous = start, 0, math.inf
-    with progress_bar("solve", None, "iterations", effort.progress) as bar:
+    with progress_bar("solve", None, "iterations", options.progress) as bar:
         while True:
             remainder = rhs - system.apply(u, transpose)
             residual = float(np.linalg.norm(remainder))
             # The cap keeps an iterate that has run away from excusing its own residual.
             floor = min(system.rounding(u), 1e-5 * size)
-            goal = max(effort.tolerance * size / system.amplification, floor)
-            if residual <= goal:
+            atol = max(options.tolerance * size / system.amplification, floor)
+            if residual <= atol:
                 return u, residual / size, iterations
-            if iterations >= effort.max_iterations or not residual < 0.9 * previous:
+            if iterations >= options.max_iterations or not residual < 0.9 * previous:
                 remedy = (
                     _assessment.separated_wells(system) if system.amplification > 1e6 else _REMEDY
                 )
                 raise ConvergenceError(
                     f"The solve did not converge: residual {residual / size:.2g} after "
-                    f"{iterations} iterations, where {goal / size:.2g} was needed. {remedy}"
+                    f"{iterations} iterations, where {atol / size:.2g} was needed. {remedy}"
                 )
-            allowed = effort.max_iterations - iterations
+            allowed = options.max_iterations - iterations
             # The preconditioner magnifies rounding along a very slow mode. A round that aims
             # below that level diverges, whereas several rounds that stop above it do not.
             reach = floor / size * system.amplification
-            aim = max(goal / 2, min(reach, 0.3) * residual)
+            aim = max(atol / 2, min(reach, 0.3) * residual)
             allowed = allowed if reach < 0.3 else min(allowed, KRYLOV_VECTORS)
             step, count = system.solve(remainder, aim, allowed, transpose, bar.update)
             u, iterations, previous = u + step, iterations + count, residual
@@ -100,7 +104,7 @@ def find_density(
     operator: Operator,
     elements: Elements,
     fields_on: Callable[[Elements], Fields],
-    effort: Effort,
+    options: SolverOptions,
     forcing_error: float,
     hidden: Callable[[Nodal], float] = lambda _: 0.0,
     start: Nodal | None = None,
@@ -113,24 +117,24 @@ def find_density(
     """
     system = PeriodicSystem(operator, elements, fields_on(elements))
     u = np.array(system.source) if start is None else start
-    iterations, passing, (finest, coarsest) = 0, 0.0, effort.time_errors
+    iterations, passing, (finest, coarsest) = 0, 0.0, options.time_errors
     for last in [False] * _MOST_REFINEMENTS * adaptive + [True]:
         # While time is far from resolved, a rough solution shows well enough where to refine.
-        for tolerance in sorted({effort.tolerance, max(passing, effort.tolerance)}, reverse=True):
+        for tolerance in sorted({options.tolerance, max(passing, options.tolerance)}, reverse=True):
             u, residual, more = converge(
-                system, system.source, u, replace(effort, tolerance=tolerance)
+                system, system.source, u, replace(options, tolerance=tolerance)
             )
             errors, iterations, target = elements.errors(u), iterations + more, coarsest
-            if finer := not last and _finer(system, errors, target, effort):
+            if finer := not last and _finer(system, errors, target, options):
                 break
         else:
-            space_error = _assessment.space_error(system, u, effort.max_iterations)
+            space_error = _assessment.space_error(system, u, options.max_iterations)
             space_error += kink_error(system.fields, operator.grid, operator.edges, u, adaptive)
             target = float(np.clip(space_error, finest, coarsest))
             # Small errors in time add up to ripples, where a narrow density travels far.
             if errors.max() > space_error and _assessment.negative_mass(operator, u) > target:
                 target = min(target, errors.max() / 8)
-            finer = not last and _finer(system, errors, target, effort)
+            finer = not last and _finer(system, errors, target, options)
         if not finer:
             break
         del system  # its factors would double the peak memory
@@ -150,9 +154,9 @@ def find_density(
 
 
 def _finer(
-    system: PeriodicSystem, errors: np.ndarray, target: float, effort: Effort
+    system: PeriodicSystem, errors: np.ndarray, target: float, options: SolverOptions
 ) -> Elements | None:
     """Elements that would meet the target, if these do not and there is room for more."""
     finer = system.elements.split(system.elements.pieces_for(errors, target))
-    fits = bytes_needed(system.operator.grid, len(finer.nodes)) <= effort.memory
+    fits = bytes_needed(system.operator.grid, len(finer.nodes)) <= options.memory
     return finer if fits and errors.max() > 4 * target else None

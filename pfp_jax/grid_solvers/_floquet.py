@@ -71,7 +71,7 @@ def floquet(
     `modes` counts the periodic density itself, so 2 is enough for the gap. The grid and the other
     options are those of `solve`.
     """
-    operator, effort = prepare(sde, grid, order, tolerance, max_iterations, progress)
+    operator, options = prepare(sde, grid, order, tolerance, max_iterations, progress)
     modes = _checks.count("modes", modes, minimum=2)
     if modes > grid.cells // 2:
         raise ValueError(f"`modes`={modes} is more than {grid.cells} cells resolve. Ask for fewer.")
@@ -79,7 +79,7 @@ def floquet(
         raise TypeError(
             "`sde` is traced, but floquet cannot run under jit, grad or vmap. Call it outside."
         )
-    solution = solve_concrete(sde, operator, effort)
+    solution = solve_concrete(sde, operator, options)
     coarse, masses, warnings = solution.system.elements, solution.masses, solution.warnings
     density_error = solution.diagnostics["error_estimate"]
     elements = replace(coarse, stages=STAGES).split(
@@ -99,7 +99,7 @@ def floquet(
             period = period or Period(operator, elements, fields_on(sde, operator, elements))
             try:
                 found = PeriodMap(
-                    period, coarse.resample(masses, elements), effort, bar.update
+                    period, coarse.resample(masses, elements), options, bar.update
                 ).modes(modes)
                 break
             except Unresolved as unresolved:
@@ -122,7 +122,7 @@ def floquet(
         forward=tuple(function(mode.forward / grid.cell_volume) for mode in found),
         backward=tuple(function(mode.backward / operator.weights) for mode in found),
         errors=read_only(errors),
-        settings=Record(method="floquet", modes=modes, order=order, tolerance=effort.tolerance),
+        settings=Record(method="floquet", modes=modes, order=order, tolerance=options.tolerance),
         diagnostics=Record(
             gap_error=errors[1], density_error=density_error, warnings=warn(*warnings)
         ),

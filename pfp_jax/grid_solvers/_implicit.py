@@ -12,7 +12,7 @@ from pfp_jax._runtime._arrays import is_traced
 from pfp_jax._runtime._devices import single_threaded_blas
 from pfp_jax.discretisation._operator import Fields
 from pfp_jax.discretisation._space_time import Nodal, PeriodicSystem
-from pfp_jax.grid_solvers._direct import Effort, converge
+from pfp_jax.grid_solvers._direct import SolverOptions, converge
 
 
 def _on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
@@ -34,7 +34,7 @@ def _on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
 def differentiable(
     density: Callable[..., Nodal],
     system: Callable[[Fields], PeriodicSystem],
-    effort: Effort,
+    options: SolverOptions,
     fields: Fields,
     *extras: Array,
 ) -> Float[Array, "nodes cells"]:
@@ -44,7 +44,7 @@ def differentiable(
     def gradients(fields: Fields, masses: Nodal, cotangent: Nodal) -> Fields:
         equations = system(fields)
         start = equations.precondition(cotangent, transpose=True)
-        adjoint, *_ = converge(equations, cotangent, start, effort, transpose=True)
+        adjoint, *_ = converge(equations, cotangent, start, options, transpose=True)
         return equations.operator.field_gradients(adjoint, masses)
 
     @jax.custom_vjp

@@ -97,7 +97,7 @@ def solve_fourier(
     shift: float,
     rhs: Rows,
     tolerance: float,
-    most: int,
+    max_iterations: int,
     report: Callable[[], object],
 ) -> tuple[Rows, int]:
     """CG on the host, where the sparse factors live. Returns y and the iterations."""
@@ -113,7 +113,7 @@ def solve_fourier(
         flat(lambda y: constraints.apply(weights * constraints.apply_transpose(y)) + shift * y),
         rhs.ravel(),
         rtol=tolerance,
-        maxiter=most,
+        maxiter=max_iterations,
         M=flat(precondition),
         callback=lambda _: (next(counter), report()),
     )
@@ -128,13 +128,15 @@ def _jacobi_cg(
     diagonal: Array,
     rhs: Array,
     tolerance: float,
-    most: int,
+    max_iterations: int,
 ) -> tuple[Array, Array]:
     """Written out because `jax.scipy.sparse.linalg.cg` does not say how many steps it took."""
 
     def unfinished(state: tuple[Array, ...]) -> Array:
         count, _, residual, *_ = state
-        return (count < most) & (jnp.linalg.norm(residual) > tolerance * jnp.linalg.norm(rhs))
+        return (count < max_iterations) & (
+            jnp.linalg.norm(residual) > tolerance * jnp.linalg.norm(rhs)
+        )
 
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, y, residual, direction, energy = state
@@ -157,7 +159,7 @@ def solve_jacobi(
     shift: float,
     rhs: Rows,
     tolerance: float,
-    most: int,
+    max_iterations: int,
     report: Callable[[], object],
 ) -> tuple[Rows, int]:
     """CG wholly in JAX, with nothing to factorise but far more iterations and no reports."""

@@ -14,7 +14,7 @@ from jaxtyping import Float, Inexact
 
 from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.discretisation._space_time import Element, Nodal, Period, Stages, krylov
-from pfp_jax.grid_solvers._direct import Effort
+from pfp_jax.grid_solvers._direct import SolverOptions
 
 _TOLERANCE = 1e-6
 _TIME_ERROR = 2e-3
@@ -38,9 +38,9 @@ class Unresolved(Exception):
 
 class PeriodMap:
     def __init__(
-        self, period: Period, masses: Nodal, effort: Effort, report: Callable[[], object]
+        self, period: Period, masses: Nodal, options: SolverOptions, report: Callable[[], object]
     ) -> None:
-        self._period, self._masses, self._effort, self._report = period, masses, effort, report
+        self._period, self._masses, self._options, self._report = period, masses, options, report
         self._rng = np.random.default_rng(0)
         self._found = [Mode(0j, masses, np.broadcast_to(period.operator.weights, masses.shape))]
 
@@ -61,18 +61,18 @@ class PeriodMap:
 
     def _step(self, part: Element, carried: np.ndarray, transpose: bool) -> Stages:
         rhs = part.source(carried, transpose)
-        goal = 0.1 * _TOLERANCE * float(np.linalg.norm(rhs))
+        atol = 0.1 * _TOLERANCE * float(np.linalg.norm(rhs))
         u = part.precondition(rhs, transpose)
         remainder = rhs - part.apply(u, transpose)
-        if np.linalg.norm(remainder) > goal:
+        if np.linalg.norm(remainder) > atol:
             u += krylov(
                 lambda z: part.apply(z, transpose),
                 lambda z: part.precondition(z, transpose),
                 remainder,
-                goal / 2,
-                self._effort.max_iterations,
+                atol / 2,
+                self._options.max_iterations,
             )[0]
-            if not (residual := np.linalg.norm(rhs - part.apply(u, transpose))) <= goal:
+            if not (residual := np.linalg.norm(rhs - part.apply(u, transpose))) <= atol:
                 raise ConvergenceError(
                     f"A time step did not converge: residual {residual / np.linalg.norm(rhs):.2g}. "
                     f"Raise `max_iterations`, refine `shape`, or lower `order`."

@@ -78,7 +78,7 @@ def project(
     # CG tracks its residual by a recurrence, so aim a little lower and then measure the true one.
     with progress_bar("projection", None, "iterations", progress) as bar:
         multipliers, iterations = solver(
-            constraints, weights, shift, rhs, 0.9 * tolerance, most, bar.update
+            constraints, weights, shift, rhs, 0.9 * tolerance, max_iterations, bar.update
         )
     u = v - weights * constraints.apply_transpose(multipliers)
     residual = np.linalg.norm(constraints.apply(u) - shift * multipliers) / (

@@ -31,7 +31,7 @@ from pfp_jax.discretisation._elements import STEADY, Elements
 from pfp_jax.discretisation._operator import Fields, Operator, check_grid, on_grid
 from pfp_jax.discretisation._space_time import Nodal, PeriodicSystem
 from pfp_jax.grid_solvers._assessment import mass_in_other_wells
-from pfp_jax.grid_solvers._direct import Effort, Solution, check_memory, find_density
+from pfp_jax.grid_solvers._direct import Solution, SolverOptions, check_memory, find_density
 from pfp_jax.grid_solvers._implicit import differentiable
 
 ORDERS = (2, 4, 6, 8, 10)
@@ -64,31 +64,31 @@ def solve(
     Raises:
         ConvergenceError: if the residual does not reach the tolerance.
     """
-    operator, effort = prepare(sde, grid, order, tolerance, max_iterations, progress)
+    operator, options = prepare(sde, grid, order, tolerance, max_iterations, progress)
     if not has_tracers(sde):
-        density = as_density(sde, solve_concrete(sde, operator, effort), effort)
+        density = as_density(sde, solve_concrete(sde, operator, options), options)
     elif is_staged(sde):
-        return _density(sde, operator, effort, *_solve_staged(sde, operator, effort), Record())
+        return _density(sde, operator, options, *_solve_staged(sde, operator, options), Record())
     else:
-        solution = solve_concrete(concrete(sde), operator, effort)
+        solution = solve_concrete(concrete(sde), operator, options)
         fields = _traced_fields(sde, operator, solution.system.elements)
         masses: AnyArray = differentiable(
-            lambda _: solution.masses, lambda _: solution.system, effort, fields
+            lambda _: solution.masses, lambda _: solution.system, options, fields
         )
-        density = as_density(sde, dataclasses.replace(solution, masses=masses), effort)
+        density = as_density(sde, dataclasses.replace(solution, masses=masses), options)
     warn(*density.diagnostics["warnings"])
     return density
 
 
-def as_density(sde: PeriodicSDE, solution: Solution, effort: Effort) -> GridDensity:
+def as_density(sde: PeriodicSDE, solution: Solution, options: SolverOptions) -> GridDensity:
     system, report = solution.system, Record(**solution.diagnostics, warnings=solution.warnings)
-    return _density(sde, system.operator, effort, system.elements, solution.masses, report)
+    return _density(sde, system.operator, options, system.elements, solution.masses, report)
 
 
 def _density(
     sde: PeriodicSDE,
     operator: Operator,
-    effort: Effort,
+    options: SolverOptions,
     elements: Elements,
     masses: AnyArray,
     diagnostics: Record,
@@ -96,7 +96,7 @@ def _density(
     return GridDensity(
         grid=operator.grid,
         period=sde.period,
-        settings=Record(method="direct", order=operator.order, tolerance=effort.tolerance),
+        settings=Record(method="direct", order=operator.order, tolerance=options.tolerance),
         diagnostics=diagnostics,
         **layout(operator, elements, masses / operator.grid.cell_volume),
     )
@@ -104,16 +104,16 @@ def _density(
 
 def prepare(
     sde: PeriodicSDE, grid: Grid, order: int, tolerance: float, max_iterations: int, progress: bool
-) -> tuple[Operator, Effort]:
+) -> tuple[Operator, SolverOptions]:
     """Check the arguments that `solve` and `floquet` share."""
     edges = check_grid(sde, grid, order, ORDERS)
-    effort = Effort(
+    options = SolverOptions(
         _checks.positive("tolerance", tolerance),
         _checks.count("max_iterations", max_iterations),
         progress,
     )
     check_memory(grid, 1 if is_steady(sde) else _elements.node_count(grid.layers))
-    return Operator(grid, edges, order), effort
+    return Operator(grid, edges, order), options
 
 
 def layout(operator: Operator, elements: Elements, nodal: AnyArray) -> dict[str, Any]:
@@ -151,14 +151,14 @@ def first_timing(sde: PeriodicSDE, grid: Grid, layers: int) -> Timing:
 def solve_concrete(
     sde: PeriodicSDE,
     operator: Operator,
-    effort: Effort,
+    options: SolverOptions,
     timing: Timing | None = None,
     start: Nodal | None = None,
 ) -> Solution:
     elements, missed = timing or first_timing(sde, operator.grid, operator.grid.layers)
     fields = functools.partial(fields_on, sde, operator)
     hidden = functools.partial(mass_in_other_wells, sde, operator.grid, operator.edges)
-    return find_density(operator, elements, fields, effort, missed, hidden, start)
+    return find_density(operator, elements, fields, options, missed, hidden, start)
 
 
 def _signal(
@@ -175,7 +175,7 @@ def _traced_fields(sde: PeriodicSDE, operator: Operator, elements: Elements) -> 
 
 
 def _solve_staged(
-    sde: PeriodicSDE, operator: Operator, effort: Effort
+    sde: PeriodicSDE, operator: Operator, options: SolverOptions
 ) -> tuple[Elements, AnyArray]:
     """Under jit or vmap, shapes are fixed before any value is known, so the elements are equal,
     and twice as many as an adaptive solve would start from."""
@@ -190,11 +190,13 @@ def _solve_staged(
             )
         missed = float(_elements.forcing_errors(elements, samples, at_nodes).sum())
         solution = find_density(
-            operator, elements, lambda _: fields, effort, missed, adaptive=False
+            operator, elements, lambda _: fields, options, missed, adaptive=False
         )
         warn(*solution.warnings)
         return solution.masses
 
     system = functools.partial(PeriodicSystem, operator, elements)
     fields = _traced_fields(sde, operator, elements)
-    return elements, differentiable(on_host, system, effort, fields, *jax.lax.stop_gradient(probes))
+    return elements, differentiable(
+        on_host, system, options, fields, *jax.lax.stop_gradient(probes)
+    )
