@@ -51,11 +51,13 @@ def on_host(function: Callable[..., T], like: T, *arguments: PyTree) -> T:
         return array.astype(np.result_type(array, float)) if is_inexact else array
 
     def callback(*words: Array) -> list[np.ndarray]:
-        values = jax.tree.leaves(function(*structure.unflatten(map(unpack, words, inputs))))
+        values = jax.tree.leaves(
+            function(*jax.tree.unflatten(structure, map(unpack, words, inputs)))
+        )
         return [
             _reinterpreted(np.asarray(value, output.dtype), like)
             for value, output, like in zip(values, outputs, returned, strict=True)
         ]
 
     words = jax.pure_callback(callback, returned, *map(_to_words, arrays), vmap_method="sequential")
-    return result_structure.unflatten(map(_from_words, words, outputs))
+    return jax.tree.unflatten(result_structure, map(_from_words, words, outputs))

@@ -149,7 +149,7 @@ def hoisted(thunk: Callable[[], T]) -> tuple[Callable[..., T], list[Array]]:
     evaluate = of_some(lambda *constants: jax.core.eval_jaxpr(jaxpr, constants), fixed, free)
 
     def function(*values: Array) -> T:
-        return structure.unflatten(evaluate(*map(jnp.asarray, values, dtypes)))
+        return jax.tree.unflatten(structure, evaluate(*map(jnp.asarray, values, dtypes)))
 
     return function, [closed.consts[i] for i in free]
 
@@ -165,4 +165,4 @@ def in_float64(thunk: Callable[[], T]) -> T:
         function=lambda *values: jax.tree.leaves(function(*values)),
         results=results,
     )
-    return structure.unflatten(arrays)
+    return jax.tree.unflatten(structure, arrays)

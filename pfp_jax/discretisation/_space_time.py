@@ -56,7 +56,7 @@ def krylov(
         atol=atol,
         m=cycle,
         k=min(RECYCLED_VECTORS, cycle),
-        maxiter=-(-most // cycle),
+        maxiter=-(-max_iterations // cycle),
     )
     return precondition(y.reshape(rhs.shape)), next(counter)
 

@@ -167,6 +167,6 @@ def solve_jacobi(
     diagonal = matrix.power(2) @ weights + shift
     with float64():
         solution, count = _jacobi_cg(
-            as_bcoo(matrix), weights, shift, diagonal, rhs.ravel(), tolerance, most
+            as_bcoo(matrix), weights, shift, diagonal, rhs.ravel(), tolerance, max_iterations
         )
         return np.asarray(solution).reshape(rhs.shape), int(count)

@@ -60,8 +60,14 @@ def project(
         the warnings of `density`.
     """
     _check_data(sde, density)
-    solver, most = _SOLVERS[_checks.choice("preconditioner", preconditioner, _SOLVERS)]
-    most = most if max_iterations is None else _checks.count("max_iterations", max_iterations)
+    solver, default_iterations = _SOLVERS[
+        _checks.choice("preconditioner", preconditioner, _SOLVERS)
+    ]
+    max_iterations = (
+        default_iterations
+        if max_iterations is None
+        else _checks.count("max_iterations", max_iterations)
+    )
     tolerance = _checks.positive("tolerance", tolerance)
     shift = 0.0 if penalty is None else sde.period**2 / _checks.positive("penalty", penalty)
     grid = density.grid

@@ -1,6 +1,6 @@
 """An approximate inverse of a stencil matrix in JAX, for grids whose exact factors cost too much.
 
-Coarse cells are pairs of fine ones along each axis, so that every level conserves mass. The smoother
+Coarse cells are pairs of fine ones along each axis, so that every level conserves mass. Smoothing
 solves along whole lines, in each direction in turn, which copes with flow and with unequal noise.
 """
 

@@ -24,7 +24,7 @@ Offset = tuple[int, ...]
 def shifted(
     values: Shaped[AnyArray, "*batch_and_shape"], offsets: Sequence[Offset], wraps: Sequence[bool]
 ) -> list[Shaped[Array, "*batch_and_shape"]]:
-    """For each offset, the value at every cell's neighbour; zero beyond an end that does not wrap."""
+    """For each offset, the value at every cell's neighbour; zero where there is none."""
     padded, lead = jnp.asarray(values), values.ndim - len(wraps)
     reach = np.abs(offsets).max(axis=0).tolist()
     for axis, wrap in enumerate(wraps):
