@@ -17,8 +17,8 @@ from pfp_jax.core._grid import Edges, Grid
 from pfp_jax.core._gridded import GridDensity, standard_error
 from pfp_jax.core._interpolation import Layers
 from pfp_jax.core._results import Record
+from pfp_jax.sampling._advance import BLOCK, Columns, Recorder
 from pfp_jax.sampling._advice import if_it_takes, sentences
-from pfp_jax.sampling._ensemble import BLOCK, Columns, Recorder
 
 GROUPS = 8
 """The least number of independent groups behind a standard error."""
@@ -67,7 +67,7 @@ class Cells(eqx.Module):
         return index.astype(np.int32), inside
 
 
-class Counter(Recorder):
+class Counter(Recorder[Tallied]):
     """The recorder behind `monte_carlo`. Its tag is (layer, how many chains count)."""
 
     cells: Cells
@@ -82,9 +82,7 @@ class Counter(Recorder):
     def open(self, store: Array) -> Tallied:
         return store, jnp.full((BLOCK, len(self.chains)), -1, jnp.int32)
 
-    def __call__(
-        self, opened: Tallied, columns: Columns, tag: Int[Array, "2"], row: Array
-    ) -> Tallied:
+    def note(self, opened: Tallied, columns: Columns, tag: Int[Array, "2"], row: Array) -> Tallied:
         (store, slots), (cell, inside) = opened, self.cells(columns)
         size = math.prod(self.cells.shape)
         slot = (tag[0] * self.groups + self.chains % self.groups) * size + cell

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax._runtime._checkpoint import Checkpoint
@@ -25,10 +26,13 @@ from pfp_jax.core._identity import digest
 from pfp_jax.core._results import STATIC, Record, Result, summary
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
+from pfp_jax.sampling._advance import Columns, Recorder
 from pfp_jax.sampling._advice import if_it_takes
 from pfp_jax.sampling._bins import Cells
-from pfp_jax.sampling._ensemble import Columns, Ensemble, Recorder
-from pfp_jax.sampling._tally import count, shard_groups
+from pfp_jax.sampling._ensemble import Ensemble
+from pfp_jax.sampling._prepare import check_start
+from pfp_jax.sampling._steps import choose_stepper
+from pfp_jax.sampling._tally import check_steps, count, layout_for
 
 _ARRAYS = ("times", "states", "values", "standard_error")
 
@@ -74,7 +78,12 @@ def _hash(numbers: Sequence[UInt32[AnyArray, " n"]]) -> tuple[UInt32[AnyArray, "
     return key, functools.reduce(operator.or_, bits)
 
 
-class _BoxCounter(Recorder):
+def _add_visits(store: Int[Array, " bins"], bins: Int[Array, " chains"]) -> Int[Array, " bins"]:
+    """A negative bin is no visit."""
+    return store.at[bins].add(1, mode="drop", wrap_negative_indices=False)
+
+
+class _BoxCounter(Recorder[Array]):
     """A recorder that looks each state up in a hash table of the wanted cells of its layer.
 
     Each slot has a Bloom filter of one word. Hits are rare in many dimensions, so most steps end
@@ -116,27 +125,35 @@ class _BoxCounter(Recorder):
     def empty(self, chains: int, dtype: Any) -> np.ndarray:
         return np.zeros(self.groups * self.boxes.shape[1], np.int32)
 
-    def __call__(self, store: Array, columns: Columns, tag: Int[Array, "2"], row: Array) -> Array:
+    def note(self, store: Array, columns: Columns, tag: Int[Array, "2"], row: Array) -> Array:
+        numbers = self.cells.along_axes(columns)
+        slot, _ = self._look_up(numbers, tag[0])
+        return _add_visits(store, self._bins(numbers, slot, tag[1]))
+
+    def note_on_cpu(
+        self, store: Array, columns: Columns, tag: Int[Array, "2"], row: Array
+    ) -> Array:
         def nothing() -> tuple[Array, Array]:
             return jnp.int32(0), jnp.full_like(self.chains, -1)
 
-        def look() -> tuple[Array, Array]:
+        def search() -> tuple[Array, Array]:
             numbers = self.cells.along_axes(columns)
-            key, bits = _hash(numbers)
-            slot = self.first_slot[tag[0]] + (key & self.slot_mask[tag[0]])
-            passed = (self.filters.at[slot].get(mode="promise_in_bounds") & bits) == bits
+            slot, may_hit = self._look_up(numbers, tag[0])
             return lax.cond(
-                passed.any(), lambda: (jnp.int32(1), self._bins(numbers, slot, tag[1])), nothing
+                may_hit.any(), lambda: (jnp.int32(1), self._bins(numbers, slot, tag[1])), nothing
             )
 
-        passes, bins = lax.cond(tag[1] > 0, look, nothing)
+        passes, bins = lax.cond(tag[1] > 0, search, nothing)
         # A loop of one pass or none changes the store in place, where `lax.cond` would copy it.
-        return lax.fori_loop(
-            0,
-            passes,
-            lambda _, kept: kept.at[bins].add(1, mode="drop", wrap_negative_indices=False),
-            store,
-        )
+        return lax.fori_loop(0, passes, lambda _, kept: _add_visits(kept, bins), store)
+
+    def _look_up(
+        self, numbers: list[Array], layer: Int[Array, ""]
+    ) -> tuple[UInt32[Array, " chains"], Bool[Array, " chains"]]:
+        """Each state's slot, and whether it passes that slot's filter."""
+        key, bits = _hash(numbers)
+        slot = self.first_slot[layer] + (key & self.slot_mask[layer])
+        return slot, (self.filters.at[slot].get(mode="promise_in_bounds") & bits) == bits
 
     def _bins(self, numbers: list[Array], slot: Array, counted: Array) -> Int[Array, " chains"]:
         found = jnp.full_like(self.chains, -1)
@@ -213,25 +230,32 @@ def monte_carlo_at(
     edges_of(grid, sde.axes)
     boxes = boxes_around(sde, grid, times, states)
     distinct, which = np.unique(boxes, axis=0, return_inverse=True)
-    groups = shard_groups()
+    steps, key = check_steps(steps), _checks.random_key(key)
+    stepper, start = choose_stepper(sde, scheme, increments), check_start(x0, dt, burn_in)
+    saver = Checkpoint(checkpoint, checkpoint_every)
+    saver.expect(lambda: {"function": "monte_carlo_at", "points": digest(boxes)})
+    layout = layout_for(chains, steps, saver)
+    cells = Cells(grid, sde.axes)
+    counter = _BoxCounter(cells, distinct, grid.layers, layout.labels, layout.groups)
+    _checks.require_device_memory(
+        sum(array.nbytes for array in jax.tree.leaves(counter)) + counter.empty(0, int).nbytes,
+        f"The table of {len(distinct):,} boxes",
+        "Ask for fewer points at a time.",
+    )
     stores, samples, settings, settled = count(
         sde,
         grid,
         steps,
-        lambda labels: _BoxCounter(Cells(grid, sde.axes), distinct, grid.layers, labels, groups),
-        lambda: {"function": "monte_carlo_at", "points": digest(boxes)},
-        lambda ensemble: _stride(ensemble, grid),
+        counter,
         key=key,
-        scheme=scheme,
-        increments=increments,
-        chains=chains,
-        checkpoint=Checkpoint(checkpoint, checkpoint_every),
+        stepper=stepper,
+        layout=layout,
+        start=start,
+        checkpoint=saver,
         progress=progress,
-        x0=x0,
-        dt=dt,
-        burn_in=burn_in,
+        choose_stride=lambda ensemble: _stride(ensemble, grid),
     )
-    counts = stores.reshape(len(stores), -1, groups).swapaxes(1, 2)
+    counts = stores.reshape(layout.shards, -1, layout.groups).swapaxes(1, 2)
     counts = counts.reshape(len(samples), -1)[:, which]
     exposure = samples[:, boxes[:, 0]] * grid.cell_volume
     values = counts.sum(axis=0) / exposure.sum(axis=0)

@@ -16,6 +16,7 @@ from pfp_jax.sampling._advice import if_it_takes, sentences
 from pfp_jax.sampling._ensemble import Ensemble
 from pfp_jax.sampling._escape import Escape, find_escape
 from pfp_jax.sampling._settling import survivors
+from pfp_jax.sampling._streams import CPU_FILLING_CHAINS, filling_chains, on_cpu
 
 _LEAST_BUDGET = 3e8
 """Steps that a burn-in may always take, however short the run that follows: a few seconds."""
@@ -76,6 +77,14 @@ class BurnIn:
         ]
 
 
+def _cost_of_a_step(ensemble: Ensemble) -> int:
+    """In chains. Those that only fill an accelerator must not shorten its burn-in."""
+    if on_cpu():
+        return ensemble.chains
+    rounds = -(-ensemble.chains // (ensemble.shards * filling_chains()))
+    return min(ensemble.chains, rounds * ensemble.shards * CPU_FILLING_CHAINS)
+
+
 def burn_in(
     ensemble: Ensemble,
     duration: float | None,
@@ -97,7 +106,7 @@ def burn_in(
         for name, group in groups.items():
             group.restore(under(name, saved))
     length = ensemble.clock.steps_per_period
-    most = max(4, max(budget, _LEAST_BUDGET) / ensemble.chains / length)
+    most = max(4, max(budget, _LEAST_BUDGET) / _cost_of_a_step(ensemble) / length)
 
     def state() -> dict[str, Any]:
         snapshots = [prefixed(name, group.snapshot()) for name, group in groups.items()]

@@ -16,8 +16,9 @@ from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._ensemble import Ensemble
 from pfp_jax.sampling._paths import Frames, frames_of
-from pfp_jax.sampling._prepare import Settled, settle
+from pfp_jax.sampling._prepare import Settled, check_start, settle
 from pfp_jax.sampling._steps import choose_stepper
+from pfp_jax.sampling._streams import shard_count
 
 _FRAMES = 64
 _CHAINS = 1024
@@ -44,18 +45,10 @@ def settled_chains(
     """Chains that are ready for `snapshots`."""
     box = Grid(bounds, 1, layers=1)
     edges_of(box, sde.axes)
-    ensemble = Ensemble(sde, choose_stepper(sde, None, "gaussian"), seed, Frames(_FRAMES, sde.dim))
-    return settle(
-        ensemble,
-        box,
-        _CHAINS,
-        x0=x0,
-        dt=dt,
-        burn_in=burn_in,
-        budget=0,
-        progress=progress,
-        checkpoint=checkpoint,
-    )
+    stepper, frames = choose_stepper(sde, None, "gaussian"), Frames(_FRAMES, sde.dim)
+    ensemble = Ensemble(sde, stepper, seed, frames, shards=shard_count(checkpoint))
+    start = check_start(x0, dt, burn_in)
+    return settle(ensemble, box, _CHAINS, start, budget=0, progress=progress, checkpoint=checkpoint)
 
 
 def snapshots(

@@ -13,8 +13,16 @@ from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling._advice import call_takes
 from pfp_jax.sampling._bins import Cells, Counter, density_from_counts
-from pfp_jax.sampling._streams import shard_count
-from pfp_jax.sampling._tally import INT32, count, shard_groups
+from pfp_jax.sampling._prepare import check_start
+from pfp_jax.sampling._steps import choose_stepper
+from pfp_jax.sampling._tally import INT32, Layout, check_steps, count, layout_for
+
+_HOST_BYTES_PER_COUNT = 14
+"""For each group and bin: the running int32, the int64 total, and the result's short copy."""
+_DEVICE_BYTES_PER_COUNT = 12
+"""Three int32 stores: the chains', that of the scouts from all over the box, and an empty one."""
+_BYTES_PER_VALUE = 48
+"""For each bin: six float64 arrays, such as the values and their standard errors."""
 
 
 def monte_carlo(
@@ -56,25 +64,25 @@ def monte_carlo(
     """
     _checks.instance("sde", sde, PeriodicSDE)
     edges = edges_of(grid, sde.axes)
-    shards, groups = shard_count(), shard_groups()
-    _check_size(grid, shards, groups)
+    steps, key = check_steps(steps), _checks.random_key(key)
+    stepper, start = choose_stepper(sde, scheme, increments), check_start(x0, dt, burn_in)
+    saver = Checkpoint(checkpoint, checkpoint_every)
+    saver.expect(lambda: {"function": "monte_carlo"})
+    layout = layout_for(chains, steps, saver)
+    _check_size(grid, layout)
     stores, samples, settings, settled = count(
         sde,
         grid,
         steps,
-        lambda labels: Counter(Cells(grid, sde.axes), labels, grid.layers, groups),
-        lambda: {"function": "monte_carlo"},
+        Counter(Cells(grid, sde.axes), layout.labels, grid.layers, layout.groups),
         key=key,
-        scheme=scheme,
-        increments=increments,
-        chains=chains,
-        checkpoint=Checkpoint(checkpoint, checkpoint_every),
+        stepper=stepper,
+        layout=layout,
+        start=start,
+        checkpoint=saver,
         progress=progress,
-        x0=x0,
-        dt=dt,
-        burn_in=burn_in,
     )
-    counts = stores.reshape(shards, grid.layers, groups, -1).swapaxes(1, 2)
+    counts = stores.reshape(layout.shards, grid.layers, layout.groups, -1).swapaxes(1, 2)
     return density_from_counts(
         counts.reshape(*samples.shape, *grid.shape),
         samples,
@@ -87,11 +95,14 @@ def monte_carlo(
     )
 
 
-def _check_size(grid: Grid, shards: int, groups: int) -> None:
+def _check_size(grid: Grid, layout: Layout) -> None:
     bins = grid.layers * grid.cells
     name, fix = "`grid`", "Use a smaller `shape` or fewer `layers`."
     if not call_takes("grid"):
         name, fix = "A histogram", "Call pfp.monte_carlo yourself, on a coarser grid."
-    require_memory(bins * (14 * shards * groups + 48), f"{name}, with {bins:,} bins,", fix)
-    if bins * groups > INT32:
+    what, shard_bins = f"{name}, with {bins:,} bins,", bins * layout.groups
+    host_bytes = _HOST_BYTES_PER_COUNT * shard_bins * layout.shards + _BYTES_PER_VALUE * bins
+    require_memory(host_bytes, what, fix)
+    _checks.require_device_memory(_DEVICE_BYTES_PER_COUNT * shard_bins, what, fix)
+    if shard_bins > INT32:
         raise TooLargeError(f"{name} is too large: {bins:,} bins overflow the memory index. {fix}")

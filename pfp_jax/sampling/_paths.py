@@ -16,7 +16,8 @@ from pfp_jax.core._errors import warn
 from pfp_jax.core._results import Record, Result, summary
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _scales, _settling
-from pfp_jax.sampling._ensemble import Clock, Columns, Ensemble, Recorder
+from pfp_jax.sampling._advance import Columns, Recorder
+from pfp_jax.sampling._ensemble import Clock, Ensemble
 from pfp_jax.sampling._steps import choose_stepper
 
 
@@ -34,7 +35,7 @@ class Paths(Result):
         return summary(f"{paths} paths in {dim} dimensions at {times} times", self.diagnostics)
 
 
-class Frames(Recorder):
+class Frames(Recorder[Array]):
     """A recorder that keeps all states in the frame that its tag names."""
 
     count: int = eqx.field(static=True)
@@ -43,7 +44,7 @@ class Frames(Recorder):
     def empty(self, chains: int, dtype: Any) -> np.ndarray:
         return np.zeros((self.count, self.dim, chains), dtype)
 
-    def __call__(self, store: Array, columns: Columns, tag: Int[Array, ""], row: Array) -> Array:
+    def note(self, store: Array, columns: Columns, tag: Int[Array, ""], row: Array) -> Array:
         return store.at[tag].set(jnp.stack(columns), mode="drop", wrap_negative_indices=False)
 
 
@@ -98,12 +99,13 @@ def sample_paths(
     clock = Clock(sde.period, _settling.steps_for(sde.period, _checks.positive("dt", dt)), t0)
     frames = _settling.steps_for(duration, clock.dt * save_every) + 1
     fix = "Raise `save_every`, or ask for fewer `paths` or a shorter `duration`."
-    require_memory(16 * frames * paths * sde.dim, f"Keeping {frames * paths:,} states", fix)
+    numbers, what = frames * paths * sde.dim, f"Keeping {frames * paths:,} states"
+    require_memory(16 * numbers, what, fix)
 
     ensemble = Ensemble(sde, stepper, seed, Frames(frames, sde.dim))
-    ensemble.start(
-        np.resize(starts, (paths, sde.dim)), clock, _scales.precision(sde, cloud, clock.dt)
-    )
+    dtype = _scales.precision(sde, cloud, clock.dt)
+    _checks.require_device_memory(np.dtype(dtype).itemsize * numbers / ensemble.shards, what, fix)
+    ensemble.start(np.resize(starts, (paths, sde.dim)), clock, dtype)
     steps = (frames - 1) * save_every + 1
     with progress_bar("paths", steps, "steps", progress) as bar:
         ensemble.advance(steps, lambda n: np.where(n % save_every, -1, n // save_every), bar.update)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,28 @@ from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _burn_in, _noise, _scales, _settling
 from pfp_jax.sampling._advice import call_takes, if_it_takes
 from pfp_jax.sampling._ensemble import Clock, Ensemble
-from pfp_jax.sampling._streams import shard_count
+from pfp_jax.sampling._streams import SHARDS_SETTING
 
 _NOISE_JUMPS = (
     "`diffusion` jumps in x. Paths converge very slowly there, so the density may be off by "
     "several percent near the jump. Smooth the jump, or use pfp.solve."
 )
+
+
+class Start(NamedTuple):
+    """The user's choices for the chains' start. None leaves one to the sampler."""
+
+    x0: Any
+    dt: float | None
+    burn_in: float | None
+
+
+def check_start(x0: Any, dt: float | None, burn_in: float | None) -> Start:
+    return Start(
+        x0,
+        None if dt is None else _checks.positive("dt", dt),
+        None if burn_in is None else _checks.positive("burn_in", burn_in, or_zero=True),
+    )
 
 
 @dataclass(frozen=True)
@@ -65,18 +81,15 @@ def settle(
     ensemble: Ensemble,
     grid: Grid,
     chains: int,
+    start: Start,
     *,
-    x0: Any,
-    dt: float | None,
-    burn_in: float | None,
     budget: float,
     progress: bool,
     checkpoint: Checkpoint,
 ) -> Settled:
     """Start chains at `x0` or all over the box, on a clock that suits the grid's layers."""
     sde, stepper = ensemble.sde, ensemble.stepper
-    dt = None if dt is None else _checks.positive("dt", dt)
-    burn_in = None if burn_in is None else _checks.positive("burn_in", burn_in, or_zero=True)
+    x0, dt, burn_in = start
     rng = _noise.generator(ensemble.seed, 0)
     low, high = np.array(grid.bounds).T
     anywhere = rng.uniform(low, high, size=(chains, sde.dim))
@@ -89,7 +102,7 @@ def settle(
             "layers": grid.layers,
             "model": model,
             "seed": ensemble.seed,
-            "shards (cores or devices)": shard_count(),
+            SHARDS_SETTING: ensemble.shards,
             "scheme": stepper.name,
             "increments": stepper.increments,
             "chains": chains,
@@ -164,7 +177,9 @@ def _off_lattice(
 def _scouts(ensemble: Ensemble, anywhere: np.ndarray) -> Ensemble | None:
     """Chains from all over the box, which reveal a well that those from `x0` never reach."""
     seed = (*ensemble.seed, 1)
-    scouts = Ensemble(ensemble.sde, ensemble.stepper, seed, ensemble.recorder, ensemble.idle_tag)
+    scouts = Ensemble(
+        ensemble.sde, ensemble.stepper, seed, ensemble.recorder, ensemble.idle_tag, ensemble.shards
+    )
     try:
         _settling.pilot(scouts, anywhere)
     except ConvergenceError:  # the box lies mostly outside the basin, which is why x0 was given

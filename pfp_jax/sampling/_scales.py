@@ -9,6 +9,7 @@ from jaxtyping import Float
 from pfp_jax.core._boundaries import Circle, Walls
 from pfp_jax.core._coefficients import coefficients, some_rows
 from pfp_jax.core._sde import PeriodicSDE
+from pfp_jax.sampling._streams import full_precision
 
 # Fractions of the fastest typical time scale that keep the bias of a density near 0.3%.
 _STEP_FRACTION = {1: 0.01, 2: 0.15}
@@ -142,7 +143,8 @@ def _steps_for_forcing(sde: PeriodicSDE, cloud: Cloud, order: int) -> float:
 def precision(sde: PeriodicSDE, cloud: Cloud, dt: float, resolution: Any = np.inf) -> Any:
     """float32, unless it would blur a step or a cell of width `resolution`, or spoil the model."""
     drift, covariance = coefficients(sde, cloud.phases, cloud.states)
-    rough, rough_covariance = coefficients(sde, cloud.phases, cloud.states, dtype=np.float32)
+    with full_precision():  # as the steps will run
+        rough, rough_covariance = coefficients(sde, cloud.phases, cloud.states, dtype=np.float32)
     with np.errstate(all="ignore"):
         variance, rough_variance = (np.einsum("nii->ni", c) for c in (covariance, rough_covariance))
         move = np.median(np.abs(drift) * dt + np.sqrt(variance * dt), axis=0)

@@ -14,8 +14,10 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import DTypeLike
 
 from pfp_jax._runtime import _hosts
+from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax._runtime._devices import cores, in_threads
 
 T = TypeVar("T")
@@ -26,10 +28,23 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 _SHARDED = PartitionSpec("shard")
+_MAX_STREAMS = 32
+"""XLA runs no more calls than this at once on one CPU device, so more would only take memory."""
+SHARDS_SETTING = "shards (cores or devices)"
+"""The name under which a checkpoint keeps `shard_count`."""
+CPU_FILLING_CHAINS = 512
+"""Enough that a core's vector units work, rather than the loops around them."""
+_ACCELERATOR_FILLING_CHAINS = 2**16
+"""A large GPU has some ten thousand cores, and needs several threads on each to hide latency."""
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def filling_chains() -> int:
+    """The fewest chains that keep one shard busy."""
+    return CPU_FILLING_CHAINS if on_cpu() else _ACCELERATOR_FILLING_CHAINS
 
 
 def full_precision() -> AbstractContextManager[Any]:
@@ -54,12 +69,20 @@ class Stream(NamedTuple):
         return jax.block_until_ready(compiled(kernel, spread)(given, state))
 
 
-def local_streams(dtype: Any = np.float32) -> list[Stream]:
-    """This process's streams. Every process has as many, of the same size."""
-    devices = tuple(jax.local_devices())
-    count = 1
-    if on_cpu() and len(devices) == 1:
-        count = int(_hosts.gather(cores()).min())
+def _has_stream_per_core() -> bool:
+    return on_cpu() and jax.local_device_count() == 1
+
+
+def local_streams(dtype: DTypeLike = np.float32, shards: int | None = None) -> list[Stream]:
+    """This process's streams. Every process has as many, of the same size.
+
+    `shards` is a result of `shard_count`, by default the one with no checkpoint.
+    """
+    devices, count = tuple(jax.local_devices()), 1
+    if _has_stream_per_core() and shards is not None:
+        count = shards // jax.process_count()
+    elif _has_stream_per_core():
+        count = min(int(_hosts.gather(cores()).min()), _MAX_STREAMS)
     elif dtype == np.float64 and jax.default_backend() == "tpu":  # which has no float64
         devices, count = tuple(jax.local_devices(backend="cpu")[:1]), len(devices)
     if len(set(_hosts.gather(len(devices)))) > 1:
@@ -69,8 +92,18 @@ def local_streams(dtype: Any = np.float32) -> list[Stream]:
     return [Stream(jax.process_index() * count + i, devices) for i in range(count)]
 
 
-def shard_count() -> int:
-    """Over all processes."""
+def stored_setting(checkpoint: Checkpoint, name: str) -> Any:
+    """What a checkpoint was made with; None if it is new."""
+    return checkpoint._settings.get(name)
+
+
+def shard_count(checkpoint: Checkpoint | None = None) -> int:
+    """Over all processes. A checkpoint with more than `_MAX_STREAMS` a process keeps its own."""
+    stored = None if checkpoint is None else stored_setting(checkpoint, SHARDS_SETTING)
+    if stored is not None and _has_stream_per_core():
+        streams, uneven = divmod(stored, jax.process_count())
+        if streams > _MAX_STREAMS and not uneven:
+            return stored
     return jax.process_count() * sum(len(stream.devices) for stream in local_streams())
 
 

@@ -1,44 +1,95 @@
-"""What the counting samplers share: their set-up, and the long run."""
+"""What the counting samplers share: their chains, their set-up, and the long run."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, PRNGKeyArray
 
+from pfp_jax._runtime._arrays import AnyArray, namespace
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.core import _checks
-from pfp_jax.core._checks import require_memory
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
+from pfp_jax.sampling._advance import Recorder
 from pfp_jax.sampling._bins import GROUPS
-from pfp_jax.sampling._ensemble import STRETCH, Ensemble, Recorder
-from pfp_jax.sampling._prepare import Settled, settle
-from pfp_jax.sampling._steps import choose_stepper
-from pfp_jax.sampling._streams import on_cpu, shard_count
+from pfp_jax.sampling._ensemble import STRETCH, Ensemble
+from pfp_jax.sampling._prepare import Settled, Start, settle
+from pfp_jax.sampling._steps import Stepper
+from pfp_jax.sampling._streams import filling_chains, on_cpu, shard_count, stored_setting
 
 INT32 = 2**31 - 1
+_STEPS_PER_CHAIN = 2e5
+"""Beyond those that fill a shard, chains are added only while burn-in stays a small share."""
+_MAX_CPU_CHAINS = 8192
+"""On one core, so that a block's noise and states stay in its cache."""
+_BYTES_PER_CHAIN = 400
+"""A rough allowance for a chain's state, its block of noise and its block of bins."""
 
 
-def shard_groups() -> int:
-    """How many independent groups of chains each shard has."""
-    return -(-GROUPS // shard_count())
+@dataclass(frozen=True)
+class Layout:
+    """How chains are dealt out: to shards, and within each to independent groups."""
+
+    shards: int
+    groups: int
+    """In each shard."""
+    group_size: int
+
+    @property
+    def chains(self) -> int:
+        return self.shards * self.groups * self.group_size
+
+    @property
+    def labels(self) -> Int[np.ndarray, " chains"]:
+        """Of one shard's chains. A label modulo `groups` is the chain's group, and each group's
+        chains lie together, so that its counts stay in the cache."""
+        labels = np.arange(self.group_size * self.groups, dtype=np.int32)
+        return labels.reshape(-1, self.groups).T.ravel()
 
 
-def _chain_numbers(chains: int | None, steps: int) -> Int[np.ndarray, " chains"]:
-    """Labels for one shard's chains: enough to fill the vector units, but few enough that burn-in
-    stays a small share. A label modulo the groups is the chain's group, and each group's chains
-    lie together, so that its counts stay in the cache."""
-    shards, groups = shard_count(), shard_groups()
+def _default_chains_per_shard(steps: float) -> int:
+    if not on_cpu():
+        return filling_chains()
+    wanted = 2 ** round(math.log2(max(steps / _STEPS_PER_CHAIN, 1)))
+    return int(np.clip(wanted, filling_chains(), _MAX_CPU_CHAINS))
+
+
+def deal_chains(chains: int | None, steps: int, shards: int) -> Layout:
+    """At least `chains`, or by default as many as suit the device and the length of the run."""
     if chains is None:
-        share = 2 ** round(math.log2(max(steps / shards / 2e5, 1)))
-        chains = shards * int(np.clip(share, 512, 8192 if on_cpu() else 65536))
-    per_group = -(-_checks.count("chains", chains) // (shards * groups))
-    require_memory(400.0 * per_group * shards * groups, "`chains`", "Leave it out, or pass fewer.")
-    return np.arange(per_group * groups, dtype=np.int32).reshape(-1, groups).T.ravel()
+        chains = shards * _default_chains_per_shard(steps / shards)
+    groups = -(-GROUPS // shards)
+    layout = Layout(shards, groups, -(-_checks.count("chains", chains) // (shards * groups)))
+    needed, fix = float(_BYTES_PER_CHAIN * layout.chains), "Leave it out, or pass fewer."
+    _checks.require_memory(needed, "`chains`", fix)
+    _checks.require_device_memory(needed / shards, "`chains`", fix)
+    return layout
+
+
+def layout_for(chains: int | None, steps: int, checkpoint: Checkpoint) -> Layout:
+    """The layout of a plain call, which is that of its checkpoint where the two may differ."""
+    if chains is None and not on_cpu():  # the default there has changed between releases
+        chains = stored_setting(checkpoint, "chains")
+    return deal_chains(chains, steps, shard_count(checkpoint))
+
+
+def check_steps(steps: float) -> int:
+    steps = _checks.count("steps", steps)
+    _checks.work("steps", steps, "Run several jobs with different seeds, and merge them.")
+    return steps
+
+
+def layer_and_place(
+    steps: Int[AnyArray, " n"], steps_per_layer: Int[AnyArray, ""], layers: int
+) -> tuple[Int[AnyArray, " n"], Int[AnyArray, " n"]]:
+    """The layer whose time is nearest to each step, and the step's place among that layer's."""
+    layer, place = namespace(steps).divmod(steps + steps_per_layer // 2, steps_per_layer)
+    return layer % layers, place
 
 
 class Counted(NamedTuple):
@@ -52,99 +103,94 @@ class Counted(NamedTuple):
 def count(
     sde: PeriodicSDE,
     grid: Grid,
-    steps: float,
-    recorder: Callable[[Int[np.ndarray, " chains"]], Recorder],
-    identity: Callable[[], dict[str, Any]],
-    stride: Callable[[Ensemble], int] = lambda _: 1,
+    steps: int,
+    recorder: Recorder,
     *,
-    key: Any,
-    scheme: Any,
-    increments: str,
-    chains: int | None,
+    key: PRNGKeyArray,
+    stepper: Stepper,
+    layout: Layout,
+    start: Start,
     checkpoint: Checkpoint,
     progress: bool,
-    **start: Any,
+    choose_stride: Callable[[Ensemble], int] = lambda _: 1,
 ) -> Counted:
-    """Settle chains, and run them with the recorder for their labels.
-
-    `identity` is what a checkpoint must share with this run, and `start` goes to `settle`.
-    """
-    steps, seed = _checks.count("steps", steps), _noise.seed_of(_checks.random_key(key))
-    _checks.work("steps", steps, "Run several jobs with different seeds, and merge them.")
-    labels = _chain_numbers(chains, steps)
-    stepper = choose_stepper(sde, scheme, increments)
-    ensemble = Ensemble(sde, stepper, seed, recorder(labels), idle_tag=(0, 0))
-    checkpoint.expect(lambda: identity() | {"steps": steps})
-    shared: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
-    settled = settle(ensemble, grid, len(labels) * shard_count(), budget=steps, **start, **shared)
-    every = stride(ensemble)
-    settings = {"method": "monte-carlo", "steps": steps, "seed": seed, "stride": every}
-    counts = _tally(ensemble, grid.layers, shard_groups(), steps, stride=every, **shared)
-    return Counted(*counts, settings | settled.settings, settled)
+    """Settle chains, and run them with a recorder whose tag is (layer, how many chains count)."""
+    seed = _noise.seed_of(key)
+    ensemble = Ensemble(sde, stepper, seed, recorder, idle_tag=(0, 0), shards=layout.shards)
+    checkpoint.expect(lambda: {"steps": steps})
+    settled = settle(
+        ensemble, grid, layout.chains, start, budget=steps, progress=progress, checkpoint=checkpoint
+    )
+    stride = choose_stride(ensemble)
+    stores, samples = _tally(ensemble, layout, grid.layers, steps, stride, checkpoint, progress)
+    settings = {"method": "monte-carlo", "steps": steps, "seed": seed, "stride": stride}
+    return Counted(stores, samples, settings | settled.settings, settled)
 
 
 def _tally(
     ensemble: Ensemble,
+    layout: Layout,
     layers: int,
-    groups: int,
     steps: int,
-    progress: bool,
-    checkpoint: Checkpoint,
     stride: int,
+    checkpoint: Checkpoint,
+    progress: bool,
 ) -> tuple[Int[np.ndarray, "shards bins"], Int[np.ndarray, "all_groups layers"]]:
     """Count through whole periods; in the last, only as many chains as it takes to reach `steps`.
 
-    The recorder's tag is (layer, how many chains count), and each shard has `groups` groups of
-    chains. One step in `stride` is counted, placed symmetrically within each layer. Returns each
-    shard's summed store, and how many samples each group took in each layer.
+    One step in `stride` is counted, placed symmetrically within each layer. Returns each shard's
+    summed store, and how many samples each group took in each layer.
     """
-    length, shards = ensemble.clock.steps_per_period, ensemble.shards
-    per_layer, share = length // layers, ensemble.chains // (shards * groups)
-    chain_periods = -(-steps // (length * shards * groups))  # for each group
-    whole, extra = divmod(chain_periods, share)
-    last = ensemble.step + whole * length
-    looks = -(-per_layer // stride)
-    counted = np.zeros(per_layer, bool)
-    counted[((np.arange(looks) + 0.5) * per_layer / looks).astype(int)] = True
+    steps_per_period, all_groups = ensemble.clock.steps_per_period, layout.shards * layout.groups
+    steps_per_layer = steps_per_period // layers
+    periods_per_group = -(-steps // (steps_per_period * all_groups))  # summed over its chains
+    full_periods, last_size = divmod(periods_per_group, layout.group_size)
+    first = ensemble.step
+    last_period = first + full_periods * steps_per_period
+    end = last_period + steps_per_period if last_size else last_period
 
-    def tags(numbers: np.ndarray) -> np.ndarray:
-        layer, within = np.divmod(numbers + per_layer // 2, per_layer)
-        chains = groups * np.where(numbers < last, share, extra) * counted[within]
-        return np.stack([layer % layers, chains], axis=1)
+    samples_per_layer = -(-steps_per_layer // stride)
+    places = (np.arange(samples_per_layer) + 0.5) * steps_per_layer / samples_per_layer
+    is_counted = np.zeros(steps_per_layer, bool)
+    is_counted[places.astype(int)] = True
 
-    first, total = ensemble.step, (whole + (extra > 0)) * length
-    counts = np.zeros(ensemble.stores.shape, np.int64)
+    def tags(numbers: Int[np.ndarray, " steps"]) -> Int[np.ndarray, "steps 2"]:
+        layer, place = layer_and_place(numbers, steps_per_layer, layers)
+        group_size = np.where(numbers < last_period, layout.group_size, last_size)
+        return np.stack([layer, np.where(is_counted[place], layout.groups * group_size, 0)], axis=1)
+
+    totals = np.zeros(ensemble.stores.shape, np.int64)
     if saved := checkpoint.saved("counting"):
-        counts += saved["counts"]
+        totals += saved["counts"]
         ensemble.restore(saved)
-    emptied = ensemble.step
+    emptied_at = ensemble.step
+    safe_steps = INT32 // layout.group_size  # even if all of a group stay in one bin
+    stretch = min(STRETCH, safe_steps)
 
     def empty_stores() -> None:
-        nonlocal emptied
-        if emptied != ensemble.step:
-            np.add(counts, ensemble.stores, out=counts)
+        nonlocal emptied_at
+        if emptied_at != ensemble.step:
+            np.add(totals, ensemble.stores, out=totals)
             ensemble.clear()
-            emptied = ensemble.step
+            emptied_at = ensemble.step
 
     def state() -> dict[str, Any]:
         empty_stores()
-        return {
-            "counts": counts.astype(np.min_scalar_type(-int(counts.max()) - 1)),
-            **ensemble.snapshot(),
-        }
+        smallest_signed = np.min_scalar_type(-int(totals.max()) - 1)
+        return {"counts": totals.astype(smallest_signed), **ensemble.snapshot()}
 
-    done = (ensemble.step - first) * ensemble.chains
+    work, done = (end - first) * layout.chains, (ensemble.step - first) * layout.chains
     with (
-        progress_bar("Monte Carlo", total * ensemble.chains, "steps", progress, done) as bar,
+        progress_bar("Monte Carlo", work, "steps", progress, done) as bar,
         checkpoint.stage("counting", state) as offer,
     ):
 
         def report(taken: int) -> None:
-            bar.update(taken * ensemble.chains)
-            if (ensemble.step - emptied + STRETCH) * share > INT32:  # before an int32 can fill
+            bar.update(taken * layout.chains)
+            if ensemble.step - emptied_at + stretch > safe_steps:
                 empty_stores()
             offer()
 
-        ensemble.advance(first + total - ensemble.step, tags, report)
+        ensemble.advance(end - ensemble.step, tags, report, stretch)
         empty_stores()
-    return counts, np.full((shards * groups, layers), chain_periods * looks)
+    return totals, np.full((all_groups, layers), periods_per_group * samples_per_layer)

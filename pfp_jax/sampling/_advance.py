@@ -1,0 +1,164 @@
+"""The kernels that step many chains together, for plain and traced calls alike."""
+
+import abc
+import functools
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, DTypeLike, Float, Int, Shaped, UInt32
+
+from pfp_jax._runtime._arrays import AnyArray
+from pfp_jax.core._sde import PeriodicSDE, Time
+from pfp_jax.sampling import _noise
+from pfp_jax.sampling._steps import Stepper
+from pfp_jax.sampling._unroll import unrolled
+
+BLOCK = 8
+"""Steps whose noise is drawn, and whose states are counted, together. Long simple loops run
+fastest, and XLA would compute noise that is drawn within a step anew for each use."""
+
+Columns = tuple[Float[Array, " chains"], ...]
+"""States as one array for each coordinate, the layout that XLA vectorises best."""
+Store = Shaped[Array, "..."]
+"""What a recorder has noted so far."""
+Tag = Int[Array, "..."]
+"""What a recorder is to do at one step. If it is negative: nothing."""
+Opened = TypeVar("Opened")
+
+
+class Schedule(NamedTuple):
+    """What each of the next `count` steps needs. The arrays may go on, to fill whole blocks."""
+
+    count: Int[AnyArray, ""]
+    dt: Float[AnyArray, ""]
+    times: Float[AnyArray, " steps"]
+    words: UInt32[AnyArray, "steps width"]
+    tags: Int[AnyArray, "steps ..."] = None
+
+
+class Recorder(eqx.Module, Generic[Opened]):
+    """Notes the state before each step.
+
+    Within a block of steps it works on whatever `open` makes of the store.
+    """
+
+    @abc.abstractmethod
+    def empty(self, chains: int, dtype: DTypeLike) -> Shaped[np.ndarray, "..."]:
+        """One shard's store."""
+
+    @abc.abstractmethod
+    def note(self, opened: Opened, columns: Columns, tag: Tag, row: Int[Array, ""]) -> Opened:
+        """Note the states at step `row` of a block, with no branch that depends on a value."""
+
+    def note_on_cpu(
+        self, opened: Opened, columns: Columns, tag: Tag, row: Int[Array, ""]
+    ) -> Opened:
+        """The same, where a branch that skips work costs next to nothing."""
+        return self.note(opened, columns, tag, row)
+
+    def open(self, store: Store) -> Opened:
+        return store  # type: ignore[return-value]
+
+    def close(self, opened: Opened) -> Store:
+        return opened  # type: ignore[return-value]
+
+
+class Chains(NamedTuple):
+    columns: Columns
+    salts: UInt32[AnyArray, " chains"]
+    store: Shaped[AnyArray, "..."] | None
+
+
+Given = tuple[PeriodicSDE, Stepper, Recorder | None, Schedule]
+_Move = Callable[[Time, Time, Columns, list[Array]], Columns]
+
+
+def draw_noise(
+    sde: PeriodicSDE,
+    stepper: Stepper,
+    words: UInt32[Array, "steps width"],
+    salts: UInt32[AnyArray, " chains"],
+) -> list[Shaped[Array, "steps chains"]]:
+    """Each of a step's random inputs, for every step and chain."""
+    return stepper.draw(sde, [_noise.mix(word[:, None] ^ salts) for word in words.T])
+
+
+def step_chains(
+    sde: PeriodicSDE,
+    stepper: Stepper,
+    t: Time,
+    dt: Time,
+    columns: Columns,
+    drawn: Sequence[Shaped[Array, " chains"]],
+    *,
+    differentiable: bool = False,
+) -> Columns:
+    """One step of every chain: the plain step of one path, unrolled, under `vmap`."""
+
+    def one_chain(x: Columns, drawn: Sequence[Array]) -> Columns:
+        return tuple(stepper(sde, t, dt, jnp.stack(x), drawn))
+
+    return jax.vmap(unrolled(one_chain, differentiable=differentiable))(columns, drawn)
+
+
+def where_active(is_active: Array, moved: Columns, columns: Columns) -> Columns:
+    """The moved states, unless the step only pads a loop to its static length."""
+    return tuple(jnp.where(is_active, new, old) for new, old in zip(moved, columns, strict=True))
+
+
+def _advance(given: Given, move: _Move, chains: Chains, *, static: bool) -> Chains:
+    """With `static`, loops run to the end of the schedule's arrays and idle after its count."""
+    sde, stepper, recorder, schedule = given
+
+    def block(number: Array, carry: tuple[Columns, Store]) -> tuple[Columns, Store | None]:
+        columns, store = carry
+        first = number * BLOCK
+        words = lax.dynamic_slice_in_dim(schedule.words, first, BLOCK)
+        noise = draw_noise(sde, stepper, words, chains.salts)
+
+        def step(row: Array, carry: tuple[Columns, Opened]) -> tuple[Columns, Opened]:
+            columns, opened = carry
+            i = first + row
+            is_active = i < schedule.count
+            if recorder is not None and static:
+                tag = jnp.where(is_active, schedule.tags[i], -1)
+                opened = recorder.note(opened, columns, tag, row)
+            elif recorder is not None:
+                opened = recorder.note_on_cpu(opened, columns, schedule.tags[i], row)
+            moved = move(schedule.times[i], schedule.dt, columns, [rows[row] for rows in noise])
+            return where_active(is_active, moved, columns) if static else moved, opened
+
+        rows = BLOCK if static else jnp.minimum(schedule.count - first, BLOCK)
+        opened = None if recorder is None else recorder.open(store)
+        columns, opened = lax.fori_loop(0, rows, step, (columns, opened))
+        return columns, None if recorder is None else recorder.close(opened)
+
+    blocks = len(schedule.times) // BLOCK if static else (schedule.count + BLOCK - 1) // BLOCK
+    columns, store = lax.fori_loop(0, blocks, block, (chains.columns, chains.store))
+    return Chains(columns, chains.salts, store)
+
+
+def advance_statically(given: Given, chains: Chains) -> Chains:
+    """Step every chain through a schedule, in loops whose trip counts are static."""
+    sde, stepper, _, _ = given
+    return _advance(given, functools.partial(step_chains, sde, stepper), chains, static=True)
+
+
+def advance_kernel(given: Given, chains: Chains) -> Chains:
+    """Step every chain through a schedule. Its count is traced, so a new dt compiles nothing.
+
+    A CPU stops its loops at the count. An accelerator would wait for the host at every turn of
+    such a loop, so there the trip counts are static. Only one of the two is compiled.
+    """
+    sde, stepper, _, _ = given
+    move = jax.jit(functools.partial(step_chains, sde, stepper))  # so that it is traced once
+    return lax.platform_dependent(
+        chains,
+        cpu=functools.partial(_advance, given, move, static=False),
+        default=functools.partial(_advance, given, move, static=True),
+    )
