@@ -1,14 +1,28 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
+TESTS ?= tests
 
-.PHONY: demo test lint benchmarks paper-quick paper
+.PHONY: demo check test test-lowest lint benchmarks paper-quick paper
 
 demo: $(VENV)/.has-test
 	$(BIN)/pfp demo
 
+check: lint
+	$(PYTEST) -m "not slow" $(TESTS)
+
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST) $(TESTS)
+
+# The tests in an environment of their own, where each `name>=version` of pyproject.toml is
+# `name==version`. Use Python 3.11: the oldest releases have no wheels for a newer one.
+LOWEST ?= $(VENV)-lowest
+test-lowest:
+	mkdir -p $(LOWEST)
+	grep -oE '"[A-Za-z][A-Za-z0-9-]*>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' \
+		> $(LOWEST)/lowest.txt
+	$(MAKE) test VENV=$(LOWEST) PIP_OPTIONS="$(PIP_OPTIONS) --constraint $(LOWEST)/lowest.txt"
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
