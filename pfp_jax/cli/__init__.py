@@ -18,16 +18,15 @@ def _stop(number: int, frame: Any) -> None:
         "The same command resumes from any checkpoint.",
         file=sys.stderr,
     )
-    sys.exit(128 + number)
+    sys.exit(128 + number)  # as a shell reports death by a signal
 
 
 def run(arguments: list[str]) -> int:
     """The exit status: 1 for a mistake or a failure, and 2 for options that do not parse."""
     try:
         command = typer.main.get_command(app)
-        return (
-            command.main(join_numbers(arguments) or ["--help"], "pfp", standalone_mode=False) or 0
-        )
+        status = command.main(join_numbers(arguments) or ["--help"], "pfp", standalone_mode=False)
+        return status or 0
     except (ValueError, TypeError, OSError, MemoryError, ConvergenceError) as error:
         message, status = str(error), 1
     except Exception as error:

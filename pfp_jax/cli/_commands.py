@@ -71,9 +71,9 @@ def density(
 ) -> None:
     """The periodic density. If sampling or training is stopped, the same command resumes it."""
     options = dict(locals())
-    from pfp_jax.cli import _jobs
+    from pfp_jax.cli import _computations, _jobs
 
-    _jobs.run(_jobs.density, options)
+    _jobs.run(_computations.density, options, _computations.keeps_a_checkpoint(method))
 
 
 @app.command(
@@ -111,9 +111,9 @@ def rate(
 ) -> None:
     """A lower bound on the rate of convergence, by coupling. It resumes like `density`."""
     options = dict(locals())
-    from pfp_jax.cli import _jobs
+    from pfp_jax.cli import _computations, _jobs
 
-    _jobs.run(_jobs.rate, options)
+    _jobs.run(_computations.rate, options, resumes=True)
 
 
 @app.command(**_examples("spectrum double_well --bounds -3 3 --shape 120 --modes 4"))
@@ -131,9 +131,9 @@ def spectrum(
 ) -> None:
     """The exact rate of convergence and the slow modes, in up to three dimensions."""
     options = dict(locals())
-    from pfp_jax.cli import _jobs
+    from pfp_jax.cli import _computations, _jobs
 
-    _jobs.run(_jobs.spectrum, options)
+    _jobs.run(_computations.spectrum, options)
 
 
 @app.command(**_examples("merge u-*.nc --out all.nc"))
@@ -147,9 +147,9 @@ def merge(
 ) -> None:
     """Pool the samples of several jobs."""
     options = dict(locals())
-    from pfp_jax.cli import _jobs
+    from pfp_jax.cli import _computations, _jobs
 
-    _jobs.run(_jobs.merge, options)
+    _jobs.run(_computations.merge, options)
 
 
 @app.command(**_examples("plot u.nc --t 1.5 --axes 0 2 --out u.pdf", "plot u.nc --out u.gif"))

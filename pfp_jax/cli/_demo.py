@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import pfp_jax as pfp
 from pfp_jax import plot
 
-_SHOWN_TIME = 17 * math.pi / 25
+_SHOWN_TIME = 17 * math.pi / 25  # layer 34 of the default 100
 
 
 def run_demo(out: Path, steps: float, cells: int, seed: int) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
-import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
@@ -13,49 +13,53 @@ import pfp_jax as pfp
 from pfp_jax._runtime import _files
 from pfp_jax.io._store import kind_of
 
+_PATHS_DRAWN = 20  # more would hide each other
+
+
+def _draw_points(found: pfp.PointDensity, figure: Figure, ax: Axes) -> None:
+    """Over time and the state in one dimension, and otherwise over the first two coordinates."""
+    if found.grid.dim == 1:
+        across, up = found.times, found.states[:, 0]
+        ax.set(xlabel="$t$", ylabel="$x_0$")
+    else:
+        across, up = found.states[:, 0], found.states[:, 1]
+        ax.set(xlabel="$x_0$", ylabel="$x_1$")
+    figure.colorbar(ax.scatter(across, up, s=4, c=found.values), label="density")
+
 
 def _figure(result: Any, t: float | None, axes: list[int] | None) -> Figure:
     if isinstance(result, pfp.Density):
         return result.plot(t, axes=axes)
-    kind, figure = kind_of(result), Figure(figsize=(5.2, 3.6), layout="constrained")
     if t is not None or axes:
         raise ValueError(
-            f"--t and --axes choose a view of a density, but the file holds {kind}. Leave them out."
+            f"--t and --axes choose a view of a density, but the file holds {kind_of(result)}. "
+            f"Leave them out."
         )
+    figure = Figure(figsize=(5.2, 3.6), layout="constrained")
     ax = figure.subplots()
-    if kind in ("coupling times", "rate fit"):
+    if isinstance(result, pfp.CouplingTimes | pfp.RateFit):
         result.plot(ax=ax)
-    elif kind == "spectrum":
+    elif isinstance(result, pfp.Spectrum):
         ax.plot(result.exponents.real, result.exponents.imag, "o")
         ax.set(xlabel="Re λ", ylabel="Im λ", title=f"Floquet exponents: gap {result.gap:.5g}")
-    elif kind == "paths":
-        ax.plot(result.times, result.states[:20, :, 0].T, linewidth=0.7)
+    elif isinstance(result, pfp.Paths):
+        ax.plot(result.times, result.states[:_PATHS_DRAWN, :, 0].T, linewidth=0.7)
         ax.set(xlabel="$t$", ylabel="$x_0$")
-    elif kind == "point density":
-        across, up = (result.times, *result.states.T)[result.grid.dim > 1 :][:2]
-        figure.colorbar(ax.scatter(across, up, 4, result.values), label="density")
-        ax.set(
-            **dict(
-                zip(
-                    ("xlabel", "ylabel"),
-                    ("$t$", "$x_0$", "$x_1$")[result.grid.dim > 1 :],
-                    strict=False,
-                )
-            )
-        )
+    elif isinstance(result, pfp.PointDensity):
+        _draw_points(result, figure, ax)
+    elif isinstance(result, pfp.PrincipalAngles):
+        ax.plot(result.angles, ".")
+        ax.set(xlabel="index", ylabel="angles")
     else:
-        name = "angles" if kind == "principal angles" else "amplitude"
-        ax.plot(np.asarray(getattr(result, name)), ".")
-        ax.set(xlabel="index", ylabel=name)
+        ax.plot(result.amplitude, ".")
+        ax.set(xlabel="index", ylabel="amplitude")
     return figure
 
 
 def draw(file: Path, out: Path, t: float | None, numbers: list[float], overwrite: bool) -> None:
     matplotlib.use("Agg")
-    if (suffix := out.suffix[1:].lower()) not in (
-        *FigureCanvasBase.get_supported_filetypes(),
-        "gif",
-    ):
+    suffix = out.suffix[1:].lower()
+    if suffix != "gif" and suffix not in FigureCanvasBase.get_supported_filetypes():
         raise ValueError(f"--out must name an image, such as u.png, u.pdf or u.gif, but got {out}.")
     result = pfp.load(file)
     _files.check_writable("--out", out)

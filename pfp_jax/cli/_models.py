@@ -89,17 +89,24 @@ def _from_file(path: Path, name: str, values: dict[str, Any]) -> Any:
     sys.path.insert(0, str(path.resolve().parent))  # as when Python runs the file itself
     with contextlib.redirect_stdout(sys.stderr):  # stdout is for the summary
         exec(compile(tree, str(path), "exec"), vars(module))
-        if (found := vars(module).get(name)) is None:
+        found = vars(module).get(name)
+        if found is None:
             raise ValueError(
                 f"it does not define `{name}`. "
                 f"Add {name} = pfp.PeriodicSDE(...), or write {path}:name."
             )
-        _check_known(values, [*(_defaults(found) if callable(found) else ()), *constants])
-        return (
-            found(**{key: v for key, v in values.items() if key not in replaced})
-            if callable(found)
-            else found
-        )
+        parameters = _defaults(found) if callable(found) else {}
+        _check_known(values, [*parameters, *constants])
+        if not callable(found):
+            return found
+        return found(**{key: value for key, value in values.items() if key not in replaced})
+
+
+def _place(error: Exception, path: Path) -> str:
+    """The last line of the file that an error passed through, if any, with the error's class."""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+    return f"line {lines[-1]}: {type(error).__name__}: " if lines else ""
 
 
 def load_model(text: str, assignments: list[str]) -> PeriodicSDE:
@@ -107,19 +114,15 @@ def load_model(text: str, assignments: list[str]) -> PeriodicSDE:
     if (builtin := text.replace("-", "_")) in models.__all__:
         _check_known(values, list(_defaults(getattr(models, builtin))))
         return getattr(models, builtin)(**values)
-    file, _, name = text.rpartition(":") if ".py:" in text else (text, "", "sde")
+    file, name = text, "sde"
+    if ".py:" in text:  # a colon alone may follow a Windows drive
+        file, _, name = text.rpartition(":")
     if not Path(file).is_file():
         raise ValueError(f"MODEL {file} is neither a file nor one of {', '.join(models.__all__)}.")
     try:
         sde = _from_file(Path(file), name, values)
     except Exception as error:
-        lines = [
-            f.lineno
-            for f in traceback.extract_tb(error.__traceback__)
-            if f.filename == str(Path(file))
-        ]
-        cause = f"line {lines[-1]}: {type(error).__name__}: " if lines else ""
-        raise ValueError(f"{file}: {cause}{error}") from error
+        raise ValueError(f"{file}: {_place(error, Path(file))}{error}") from error
     if not isinstance(sde, PeriodicSDE):
         raise TypeError(
             f"{file}: `{name}` must be a pfp.PeriodicSDE, or a function that returns one, but "

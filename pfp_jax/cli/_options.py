@@ -1,11 +1,14 @@
 """The options that several commands share, and reading lists of numbers from them."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
+Options = dict[str, Any]
+"""A command's options, by their names in Python."""
+
+DEFAULT_CELLS = 64
 _LISTS = ("--bounds", "--shape", "--x0", "--y0", "--hidden", "--axes")
 
 
@@ -27,7 +30,8 @@ Bounds = Annotated[
     ),
 ]
 Shape = Annotated[
-    list[str] | None, numbers("Cells along each coordinate, or one number for all.  [default: 64]")
+    list[str] | None,
+    numbers(f"Cells along each coordinate, or one number for all.  [default: {DEFAULT_CELLS}]"),
 ]
 Layers = Annotated[int | None, Option(help="Times within the period.  [default: 32]")]
 Seed = Annotated[
@@ -51,14 +55,17 @@ Distributed = Annotated[
 ]
 
 
+_ALSO_OPTIONS = """
+bounds burn_in checkpoint_every coupling dt hidden horizon layers modes order pairs shape steps
+tolerance x0 y0
+""".split()
+
+
 def in_options(message: str) -> str:
     """A message of the library, with this command's options in place of its arguments."""
-    names = "bounds|burn_in|checkpoint_every|coupling|dt|hidden|horizon|layers|modes|order|pairs"
-    return re.sub(
-        rf"`({names}|shape|steps|tolerance|x0|y0)`|(splitting)=True",
-        lambda found: "--" + (found[1] or found[2]).replace("_", "-"),
-        message,
-    )
+    for name in _ALSO_OPTIONS:
+        message = message.replace(f"`{name}`", "--" + name.replace("_", "-"))
+    return message.replace("splitting=True", "--splitting")
 
 
 def _is_numbers(word: str) -> bool:
@@ -72,8 +79,9 @@ def join_numbers(arguments: list[str]) -> list[str]:
     """Turn `--bounds -3 3` into `--bounds=-3,3`, as Typer needs a fixed number of values."""
     joined: list[str] = []
     for word in arguments:
-        if joined and joined[-1].partition("=")[0] in _LISTS and _is_numbers(word):
-            joined[-1] += ("," if "=" in joined[-1] else "=") + word
+        option, has_numbers, _ = (joined[-1] if joined else "").partition("=")
+        if option in _LISTS and _is_numbers(word):
+            joined[-1] += ("," if has_numbers else "=") + word
         else:
             joined.append(word)
     return joined
@@ -96,4 +104,6 @@ def per_coordinate(
             f"{option} takes {what} for each of the model's {dim} coordinates, or once for all, "
             f"but got {len(found)} numbers."
         )
-    return found * (each * dim // len(found)) if found else None
+    if not found:
+        return None
+    return found * dim if len(found) == each else found
