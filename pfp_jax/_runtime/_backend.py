@@ -14,12 +14,18 @@ _NO_GPU = ("", "-1", "NoDevFiles")  # the values of CUDA_VISIBLE_DEVICES that hi
 _FIRST_GPU = Path("/dev/nvidia0")
 
 
+def _chosen_platforms() -> str | None:
+    """JAX_PLATFORMS, or what the program set in its place."""
+    return jax.config.jax_platforms  # type: ignore[attr-defined]
+
+
 def name() -> str:
     """JAX's default backend: "cpu", "gpu" or "tpu"."""
     try:
         return jax.default_backend()
     except (RuntimeError, AssertionError) as error:  # JAX asserts if it finds no listed platform
-        if not (platforms := jax.config.jax_platforms):
+        platforms = _chosen_platforms()
+        if not platforms:
             raise
         raise ValueError(
             f"JAX cannot start with JAX_PLATFORMS={platforms}: {str(error) or 'no such device'}. "
@@ -33,7 +39,7 @@ def cpu_device(purpose: str) -> Any:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError as error:
-        platforms = jax.config.jax_platforms or jax.default_backend()
+        platforms = _chosen_platforms() or jax.default_backend()
         raise ValueError(
             f"{purpose} needs JAX's CPU backend, but JAX_PLATFORMS={platforms} leaves it out. "
             f"Set JAX_PLATFORMS={platforms},cpu, or unset the variable."
@@ -67,7 +73,7 @@ def idle_gpus() -> str | None:
     """A message if there are GPUs that JAX will not use, unless the user chose the CPU."""
     if name() == "cpu":
         sign = _sign_of_a_gpu()
-        if sign is None or jax.config.jax_platforms:
+        if sign is None or _chosen_platforms():
             return None
         return (
             f"{sign}, but JAX is running on the CPU. Install pfp-jax[cuda] to use the GPU, or set "

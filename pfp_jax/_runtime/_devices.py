@@ -75,7 +75,7 @@ def memory_limit() -> int:
 
 def device_memory_limit() -> int:
     """Bytes that JAX may allocate on the device that computes here; on a CPU, `memory_limit()`."""
-    device = jax.config.jax_default_device
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
     if device is None or isinstance(device, str):  # a string names a platform
         device = jax.local_devices(backend=device)[0]
     statistics = device.memory_stats() or {}  # a CPU device keeps none

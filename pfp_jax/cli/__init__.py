@@ -8,6 +8,7 @@ from typing import Any
 import typer
 
 from pfp_jax.cli._commands import app
+from pfp_jax.cli._encoding import spell_out_symbols
 from pfp_jax.cli._options import in_options, join_numbers
 from pfp_jax.core._errors import ConvergenceError
 
@@ -23,6 +24,7 @@ def _stop(number: int, frame: Any) -> None:
 
 def run(arguments: list[str]) -> int:
     """The exit status: 1 for a mistake or a failure, and 2 for options that do not parse."""
+    spell_out_symbols()
     try:
         command = typer.main.get_command(app)
         status = command.main(join_numbers(arguments) or ["--help"], "pfp", standalone_mode=False)

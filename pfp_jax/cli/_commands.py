@@ -191,7 +191,7 @@ def demo(
     cells: Annotated[int, Option(help="Cells along x, y and t; an even number.")] = 100,
     seed: o.Seed = 0,
 ) -> None:
-    """Sample and project the Stuart–Landau oscillator, and compare with its exact density."""
+    """Sample and project the Stuart-Landau oscillator, and compare with its exact density."""
     from pfp_jax.cli._demo import run_demo
 
     run_demo(out, steps, cells, seed)

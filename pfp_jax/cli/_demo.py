@@ -12,8 +12,10 @@ from matplotlib.figure import Figure
 
 import pfp_jax as pfp
 from pfp_jax import plot
+from pfp_jax._runtime import _backend
+from pfp_jax.cli._summary import backend_line
 
-_SHOWN_TIME = 17 * math.pi / 25  # layer 34 of the default 100
+_SHOWN_TIME = 17 * math.pi / 25  # that of the paper's figure in §6.1
 
 
 def run_demo(out: Path, steps: float, cells: int, seed: int) -> None:
@@ -21,11 +23,13 @@ def run_demo(out: Path, steps: float, cells: int, seed: int) -> None:
         raise ValueError("--cells must be even, or a cell centre lies on the drift's singularity.")
     if out.suffix[1:] not in FigureCanvasBase.get_supported_filetypes():
         raise ValueError(f"--out must name an image, such as demo.png or demo.pdf, but got {out}.")
+    _backend.check()
     sde = pfp.models.stuart_landau()
     grid = pfp.Grid([(-3, 3), (-3, 3)], cells, layers=cells)
     out.parent.mkdir(parents=True, exist_ok=True)
     if out.is_dir() or not os.access(out if out.exists() else out.parent, os.W_OK):
         raise ValueError(f"--out {out} cannot be written. Choose another path.")
+    print(backend_line(_backend.describe()))
     print(
         f"Stuart–Landau oscillator: {cells}×{cells} cells, {cells} layers, {steps:.0e} steps",
         flush=True,

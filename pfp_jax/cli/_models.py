@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from pfp_jax import models
+from pfp_jax._runtime import _backend
+from pfp_jax.cli import _source
 from pfp_jax.core._sde import PeriodicSDE
 
 
@@ -20,6 +22,7 @@ def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
 
 
 def show_models(as_json: bool) -> None:
+    _backend.name()  # building a model starts JAX, so say first if that cannot be done
     found = {}
     for name in models.__all__:
         build = getattr(models, name)
@@ -77,7 +80,7 @@ def _constants(tree: ast.Module) -> dict[str, list[Any]]:
 
 def _from_file(path: Path, name: str, values: dict[str, Any]) -> Any:
     """A value goes to the argument of that name if `name` is a function, or else to a constant."""
-    tree = ast.parse(path.read_bytes(), str(path))
+    tree = _source.parse(path)
     constants = {key: found for key, found in _constants(tree).items() if key != name}
     definitions = [s for s in tree.body if isinstance(s, ast.FunctionDef) and s.name == name]
     arguments = [a.arg for d in definitions for a in (*d.args.args, *d.args.kwonlyargs)]

@@ -7,8 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from xarray import Dataset
 
 from pfp_jax.io import _netcdf
+
+_BACKEND = ("backend", "device_kind", "device_count", "process_count")
+_PLAIN_ATTRIBUTES = ("kind", "format_version", "period", *_BACKEND)
+_JSON_ATTRIBUTES = ("grid", "seed", "settings", "times_settings", "diagnostics", "versions")
+_HEADLINES = ("rate", "interval", "gap", "exponent_real", "exponent_imag", "mean_weight")
 
 
 def _strict(value: Any) -> Any:
@@ -20,13 +26,20 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _facts(dataset: Any) -> dict[str, Any]:
+def _facts(dataset: Dataset) -> dict[str, Any]:
     attrs = dataset.attrs
-    facts = {name: attrs[name] for name in ("kind", "format_version", "period") if name in attrs}
-    recorded = ("grid", "seed", "settings", "times_settings", "diagnostics", "versions")
-    facts |= {name: json.loads(attrs[name]) for name in recorded if name in attrs}
-    headline = ("rate", "interval", "gap", "exponent_real", "exponent_imag", "mean_weight")
-    return facts | {name: dataset[name].values.tolist() for name in headline if name in dataset}
+    facts = {name: attrs[name] for name in _PLAIN_ATTRIBUTES if name in attrs}
+    facts |= {name: json.loads(attrs[name]) for name in _JSON_ATTRIBUTES if name in attrs}
+    return facts | {name: dataset[name].values.tolist() for name in _HEADLINES if name in dataset}
+
+
+def backend_line(facts: Mapping[str, Any]) -> str:
+    backend, kind = facts["backend"], facts["device_kind"]
+    devices, processes = facts["device_count"], facts["process_count"]
+    line = f"backend: {backend}, {devices} {'device' if devices == 1 else 'devices'}"
+    if kind != backend:
+        line += f" ({kind})"
+    return line if processes == 1 else f"{line} in {processes} processes"
 
 
 def _print_json(facts: dict[str, Any], file: Path | None) -> None:
@@ -34,12 +47,16 @@ def _print_json(facts: dict[str, Any], file: Path | None) -> None:
 
 
 def show_result(result: Any, out: Path | None, as_json: bool) -> None:
-    from pfp_jax.io._store import to_dataset  # loads JAX, which `pfp info` does not need
+    # These load JAX, which `pfp info` does not need.
+    from pfp_jax._runtime import _backend
+    from pfp_jax.io._store import to_dataset
 
     if as_json:
         _print_json(_facts(to_dataset(result)), out)
-    else:
-        print(result, *[f"Wrote {out}"] * (out is not None), sep="\n", flush=True)
+        return
+    print(result, backend_line(_backend.describe()), sep="\n", flush=True)
+    if out is not None:
+        print(f"Wrote {out}", flush=True)
 
 
 def show_file(file: Path, as_json: bool) -> None:
@@ -52,10 +69,13 @@ def show_file(file: Path, as_json: bool) -> None:
         return _print_json(facts | {"history": dataset.attrs["history"]}, file)
     print(summary)
     for name in ("period", "grid", "settings", "times_settings", "versions", "format_version"):
-        if isinstance(value := facts.get(name), dict):
+        value = facts.get(name)
+        if isinstance(value, dict):
             value = ", ".join(f"{key}={entry}" for key, entry in value.items())
         if value:
             print(f"{name}: {value}")
+    if all(name in facts for name in _BACKEND):  # older files lack them
+        print(backend_line(facts))
     if dataset.attrs["history"]:
         print(f"history: {dataset.attrs['history']}")
 

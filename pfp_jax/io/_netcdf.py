@@ -10,15 +10,50 @@ from typing import Any
 
 import numpy as np
 import xarray
+from jaxtyping import Shaped
 
 FORMAT = "pfp-jax"
 FORMAT_VERSION = 1
 
 
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}  # the fastest level
+_SMALLEST_COMPRESSED = 1000  # entries; a smaller array is not worth the time
+_DEFAULT_FILLS = {
+    "int8": -127,
+    "uint8": 255,
+    "int16": -32767,
+    "uint16": 65535,
+    "int32": -2147483647,
+    "uint32": 4294967295,
+}
+"""NetCDF's marks for a missing value. netCDF4-python masks them even with no `_FillValue`."""
+
+
+def _for_json(value: Any) -> Any:
+    return dict(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
+
+
 def to_json(value: Any) -> str:
-    return json.dumps(
-        value, default=lambda v: dict(v) if isinstance(v, Mapping) else np.asarray(v).tolist()
-    )
+    return json.dumps(value, default=_for_json)
+
+
+def _stored_type(values: Shaped[np.ndarray, "..."]) -> np.dtype:
+    """Their own, unless one of them would then read as missing: in that case a wider one."""
+    fill = _DEFAULT_FILLS.get(values.dtype.name)
+    if fill is not None and (values == fill).any():
+        return np.dtype(f"int{16 * values.dtype.itemsize}")
+    return values.dtype
+
+
+def _encoding(variable: xarray.Variable) -> dict[str, Any]:
+    can_be_chunked = bool(variable.ndim and variable.size)  # as a checksum needs
+    encoding: dict[str, Any] = {"_FillValue": None, "fletcher32": can_be_chunked}
+    if (dtype := _stored_type(variable.values)) != variable.dtype:
+        encoding["dtype"] = dtype
+    if variable.size > _SMALLEST_COMPRESSED:
+        encoding |= _COMPRESSION
+    return encoding
 
 
 def encode(dataset: xarray.Dataset) -> memoryview:
@@ -29,12 +64,7 @@ def encode(dataset: xarray.Dataset) -> memoryview:
         "format_version": FORMAT_VERSION,
         "versions": to_json({**versions, "python": platform.python_version()}),
     }
-    packing = {"zlib": True, "complevel": 1, "shuffle": True}
-    encoding = {
-        name: {"_FillValue": None, "fletcher32": bool(variable.ndim and variable.size)}
-        | (packing if variable.size > 1000 else {})
-        for name, variable in dataset.variables.items()
-    }
+    encoding = {name: _encoding(variable) for name, variable in dataset.variables.items()}
     buffer = io.BytesIO()
     dataset.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
     return buffer.getbuffer()
@@ -44,7 +74,7 @@ def read(path: Path) -> xarray.Dataset:
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file. Check the name and the working directory.")
     with path.open("rb") as file:
-        if file.read(8) != b"\x89HDF\r\n\x1a\n":
+        if file.read(len(_SIGNATURE)) != _SIGNATURE:
             raise ValueError(
                 f"{path} is not a pfp-jax file: it does not begin as NetCDF-4 does. Pass a file "
                 f"that pfp.save or --out wrote."

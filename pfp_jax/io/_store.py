@@ -2,74 +2,76 @@
 
 import json
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from xarray import Dataset
 
-from pfp_jax._runtime import _files, _hosts
-from pfp_jax._runtime._arrays import is_traced
+from pfp_jax._runtime import _backend, _files, _receipts
 from pfp_jax.analysis._observables import Harmonics
 from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._identity import digest
 from pfp_jax.core._results import Record
 from pfp_jax.coupling._fit import RateFit
 from pfp_jax.coupling._survival import CouplingTimes
 from pfp_jax.grid_solvers._angles import PrincipalAngles
 from pfp_jax.grid_solvers._floquet import Spectrum
 from pfp_jax.io import _grids, _netcdf, _networks, _samples
+from pfp_jax.io._concrete import on_host
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.sampling._boxes import PointDensity
 from pfp_jax.sampling._paths import Paths
 
-_KINDS: dict[str, tuple[type, Callable[..., Any], Callable[..., Any]]] = {
-    "grid density": (GridDensity, _grids.write_density, _grids.read_density),
-    "spectrum": (Spectrum, _grids.write_spectrum, _grids.read_spectrum),
-    "neural density": (NeuralDensity, _networks.write_network, _networks.read_network),
-    "point density": (PointDensity, _samples.write_points, _samples.read_points),
-    "paths": (Paths, _samples.write_paths, _samples.read_paths),
-    "coupling times": (CouplingTimes, _samples.write_times, _samples.read_times),
-    "rate fit": (RateFit, _samples.write_fit, _samples.read_fit),
-    "principal angles": (PrincipalAngles, _samples.write_angles, _samples.read_angles),
-    "harmonics": (Harmonics, _samples.write_harmonics, _samples.read_harmonics),
+
+class _Kind(NamedTuple):
+    cls: type
+    write: Callable[[Any], Dataset]
+    read: Callable[..., Any]
+
+
+_KINDS = {
+    "grid density": _Kind(GridDensity, _grids.write_density, _grids.read_density),
+    "spectrum": _Kind(Spectrum, _grids.write_spectrum, _grids.read_spectrum),
+    "neural density": _Kind(NeuralDensity, _networks.write_network, _networks.read_network),
+    "point density": _Kind(PointDensity, _samples.write_points, _samples.read_points),
+    "paths": _Kind(Paths, _samples.write_paths, _samples.read_paths),
+    "coupling times": _Kind(CouplingTimes, _samples.write_times, _samples.read_times),
+    "rate fit": _Kind(RateFit, _samples.write_fit, _samples.read_fit),
+    "principal angles": _Kind(PrincipalAngles, _samples.write_angles, _samples.read_angles),
+    "harmonics": _Kind(Harmonics, _samples.write_harmonics, _samples.read_harmonics),
 }
+_RECORDS = ("settings", "diagnostics")
 
 
 def kind_of(result: Any) -> str:
-    for kind, (cls, _, _) in _KINDS.items():
-        if isinstance(result, cls):
-            return kind
+    for name, kind in _KINDS.items():
+        if isinstance(result, kind.cls):
+            return name
     raise TypeError(
         f"`result` must be a result of pfp-jax ({', '.join(_KINDS)}), but got "
         f"{type(result).__name__}. Write pfp.save(result, path)."
     )
 
 
-def _seed(settings: Any) -> Any:
-    """The seed behind a result, which for a projection is that of its data."""
-    return settings.get("seed", _seed(settings["data"]) if "data" in settings else None)
+def _seed(result: Any) -> Any:
+    """The seed behind a result, which for a projection or a fit is that of its data."""
+    settings = getattr(result.times if isinstance(result, RateFit) else result, "settings", {})
+    while "seed" not in settings and "data" in settings:
+        settings = settings["data"]
+    return settings.get("seed")
 
 
-def to_dataset(result: Any) -> Dataset:
+def to_dataset(result: Any, note: str = "") -> Dataset:
     kind = kind_of(result)
-    if is_traced(result if isinstance(result, tuple) else list(vars(result).values())):
-        raise TypeError("`result` is traced. Save it outside jit, grad and vmap.")
-    records = {name: getattr(result, name, {}) for name in ("settings", "diagnostics")}
-    records["seed"] = _seed(result.times.settings if kind == "rate fit" else records["settings"])
-    attrs = {name: _netcdf.to_json(record) for name, record in records.items()}
-    return _KINDS[kind][1](result).assign_attrs(attrs, kind=kind, summary=repr(result))
+    result = on_host("result", result)
+    records = {name: getattr(result, name, {}) for name in _RECORDS} | {"seed": _seed(result)}
+    dataset = _KINDS[kind].write(result)
+    dataset.attrs |= {name: _netcdf.to_json(record) for name, record in records.items()}
+    dataset.attrs |= {"kind": kind, "summary": repr(result), "history": str(note)}
+    return dataset.assign_attrs(_backend.describe())
 
 
-def save(result: Any, path: Any, *, overwrite: bool = True, note: str = "") -> None:
-    """Write a result as NetCDF. The file is either whole or as it was before.
-
-    In a job of several processes, only the first writes.
-
-    Args:
-        overwrite: whether an existing file may be replaced.
-        note: any text to keep with it, as the attribute `history`.
-    """
-    dataset, path = to_dataset(result).assign_attrs(history=str(note)), _files.as_path("path", path)
-    if not _hosts.is_writer():
-        return
+def write(dataset: Dataset, path: Path, overwrite: bool) -> None:
     try:
         _files.write_atomically(path, _netcdf.encode(dataset), overwrite)
     except OSError as error:
@@ -77,6 +79,25 @@ def save(result: Any, path: Any, *, overwrite: bool = True, note: str = "") -> N
             f"`path` {path} was not written: {error.strerror}. Nothing on disk has changed; save "
             f"to another path."
         ) from error
+
+
+def save(result: Any, path: Any, *, overwrite: bool = True, note: str = "") -> None:
+    """Write a result as NetCDF. The file is either whole or as it was before.
+
+    In a job of several processes only the first writes, and it may be the only one to call this.
+    Any other that does waits until the file is whole, and raises whatever the first one raised.
+
+    Args:
+        overwrite: whether an existing file may be replaced.
+        note: any text to keep with it, as the attribute `history`.
+    """
+    dataset, path = to_dataset(result, note), _files.as_path("path", path)
+    arrays = [variable.values for variable in dataset.variables.values()]
+    _receipts.write_once(
+        path,
+        write=lambda: write(dataset, path, overwrite),
+        content=lambda: digest(str(note), overwrite, *arrays),
+    )
 
 
 def load(path: Any, *, network: Any = None) -> Any:
@@ -89,12 +110,10 @@ def load(path: Any, *, network: Any = None) -> Any:
     dataset = _netcdf.read(path)
     try:
         kind = dataset.attrs["kind"]
-        options = {
-            name: Record(**json.loads(dataset.attrs[name])) for name in ("settings", "diagnostics")
-        }
-        return _KINDS[kind][2](
-            dataset, **options, **{"network": network} if kind == "neural density" else {}
-        )
+        options = {name: Record(**json.loads(dataset.attrs[name])) for name in _RECORDS}
+        if _KINDS[kind].cls is NeuralDensity:
+            options["network"] = network
+        return _KINDS[kind].read(dataset, **options)
     except _networks.NetworkMismatch as error:
         raise ValueError(f"{path}: {error}") from error
     except (KeyError, TypeError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""What `test_devices.py` runs in each of its processes: FOLDER COUNT INDEX PORT."""
+"""What `test_devices.py` runs in each of its processes: FOLDER ADDRESS COUNT INDEX."""
 
 import json
 import sys
@@ -9,22 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-folder, (count, index, port) = Path(sys.argv[1]), map(int, sys.argv[2:])
+import pfp_jax as pfp
+from pfp_jax._runtime import _files
+from tests.batch.processes import join
+from tests.compiling import optimise_less
+
+folder, count = Path(sys.argv[1]), int(sys.argv[3])
 jax.config.update("jax_num_cpu_devices", 4 // count)
 if count > 1:
-    address = f"127.0.0.1:{port}"
-    jax.distributed.initialize(
-        address,
-        count,
-        index,
-        coordinator_bind_address=address,
-        cluster_detection_method="deactivate",
-    )
-
-import pfp_jax as pfp  # noqa: E402
-from pfp_jax._runtime import _files  # noqa: E402
-from tests.compiling import optimise_less  # noqa: E402
-
+    join(*sys.argv[2:])
 optimise_less()
 writes, write = [], _files.write_atomically
 _files.write_atomically = lambda path, *rest: (writes.append(path.name), write(path, *rest))
@@ -43,4 +36,5 @@ for name, run in runs.items():
     if name != "network":
         assert repr(run(**options)) == repr(result)  # the second time, from the checkpoint
     pfp.save(result, folder / f"{name}.nc")
+    assert repr(pfp.load(folder / f"{name}.nc")) == repr(result)
 print(json.dumps({"writes": len(writes), "devices": jax.device_count()}))

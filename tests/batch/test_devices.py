@@ -2,11 +2,7 @@
 
 import json
 import re
-import socket
-import subprocess
-import sys
 import warnings
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -18,26 +14,18 @@ import pfp_jax as pfp
 from pfp_jax.neural import _loop
 from pfp_jax.sampling import _streams
 from tests import truths
+from tests.batch.processes import run_module
 
 
 def run_job(folder, count):
     folder.mkdir()
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    command = [sys.executable, "-m", "tests.batch.job", folder, str(count)]
-    options = {"cwd": Path(__file__).parents[2], "stdout": subprocess.PIPE, "text": True}
-    jobs = [subprocess.Popen([*command, str(i), str(port)], **options) for i in range(count)]
-    try:
-        printed = [job.communicate(timeout=400)[0] for job in jobs]
-    finally:
-        for job in jobs:
-            job.kill()
-            job.wait()
-    assert [job.returncode for job in jobs] == [0] * count
+    statuses, printed = run_module("tests.batch.job", count, folder)
+    assert statuses == [0] * count
     reports = [json.loads(re.search(r'\{"writes.*', text)[0]) for text in printed]
     return reports, {file.stem: pfp.load(file) for file in folder.glob("*.nc")}
 
 
+@pytest.mark.slow
 def test_four_devices_in_one_process_and_in_two(tmp_path):
     (_, together), (reports, apart) = (run_job(tmp_path / str(count), count) for count in (1, 2))
     assert [report["devices"] for report in reports] == [4, 4]

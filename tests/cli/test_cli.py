@@ -73,6 +73,8 @@ def test_each_method_with_parameters(options, tolerance, capsys):
     assert u.expect(lambda x: x[0], 1.0) == pytest.approx(mean, abs=tolerance)
     assert u.expect(lambda x: (x[0] - mean) ** 2, 1.0) == pytest.approx(0.125, abs=tolerance)
     assert summary("info u.nc", capsys)["settings"] == found["settings"]
+    assert cli.run(["info", "u.nc"]) == 0
+    assert f"backend: {found['backend']}, {found['device_count']} device" in capsys.readouterr().out
     assert sorted(path.name for path in Path().iterdir()) == ["model.py", "u.nc"]
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 import errno
 import json
 import os
@@ -6,6 +7,7 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import netCDF4
 import numpy as np
 import pytest
 import xarray
@@ -38,6 +40,24 @@ def test_xarray_alone_finds_the_density_and_how_it_was_made():
         assert json.loads(dataset.attrs["seed"]) == [0, 0]
         assert "jax" in json.loads(dataset.attrs["versions"])
         assert dataset.attrs["format_version"] == 1
+
+
+@pytest.mark.parametrize("kind", ["i1", "u1", "i2", "u2", "i4", "u4"])
+def test_netcdf4_masks_no_count(kind, tmp_path):
+    histogram, fill = pfp.load(STORED / "histogram.nc"), netCDF4.default_fillvals[kind]
+    counts = np.ones(histogram._groups.shape, kind)
+    counts[0, 0, 0] = fill
+    pfp.save(dataclasses.replace(histogram, _groups=counts), tmp_path / "u.nc")
+    with netCDF4.Dataset(tmp_path / "u.nc") as file:
+        assert not any(np.ma.is_masked(variable[...]) for variable in file.variables.values())
+        assert file["counts"][0, 0, 0] == fill
+    np.testing.assert_array_equal(pfp.load(tmp_path / "u.nc")._groups, counts)
+
+
+def test_a_file_names_the_devices_that_made_it(tmp_path):
+    pfp.save(pfp.load(STORED / "paths.nc"), tmp_path / "u.nc")
+    attrs = xarray.load_dataset(tmp_path / "u.nc").attrs
+    assert (attrs["backend"], attrs["device_count"]) == (jax.default_backend(), jax.device_count())
 
 
 def test_walls_and_circles_survive(tmp_path):
