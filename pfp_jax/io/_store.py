@@ -9,6 +9,7 @@ from xarray import Dataset
 
 from pfp_jax._runtime import _backend, _files, _receipts
 from pfp_jax.analysis._observables import Harmonics
+from pfp_jax.core._concrete import on_host
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._identity import digest
 from pfp_jax.core._results import Record
@@ -17,7 +18,6 @@ from pfp_jax.coupling._survival import CouplingTimes
 from pfp_jax.grid_solvers._angles import PrincipalAngles
 from pfp_jax.grid_solvers._floquet import Spectrum
 from pfp_jax.io import _grids, _netcdf, _networks, _samples
-from pfp_jax.io._concrete import on_host
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.sampling._boxes import PointDensity
 from pfp_jax.sampling._paths import Paths

@@ -7,7 +7,8 @@ import numpy as np
 
 from pfp_jax._runtime._arrays import read_only
 from pfp_jax.core import _checks
-from pfp_jax.neural._density import NeuralDensity
+from pfp_jax.core._density import Density
+from pfp_jax.core._gridded import GridDensity
 
 T = TypeVar("T")
 
@@ -23,14 +24,14 @@ def _is_batch(result: Any) -> bool:
 
 
 def _numpy(leaf: Any) -> Any:
-    """A Python number or a NumPy array, in double precision, for a JAX array."""
-    if not isinstance(leaf, jax.Array):
+    """A Python number or a NumPy array, in double precision, for an array of either library."""
+    if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
         return leaf
     array = np.asarray(leaf)
     if array.ndim == 0:
         return array.item()
     if np.issubdtype(array.dtype, np.inexact):
-        array = array.astype(np.promote_types(array.dtype, np.float64))
+        array = array.astype(np.promote_types(array.dtype, np.float64), copy=False)
     return read_only(array)
 
 
@@ -42,6 +43,6 @@ def on_host(name: str, result: T) -> T:
             f"`{name}` is a batch of results from vmap, where one result is needed. Take its "
             f"members one by one, with jax.tree.map(lambda a: a[i], batch)."
         )
-    if isinstance(result, NeuralDensity):  # its weights stay as they were trained
-        return result
+    if isinstance(result, Density) and not isinstance(result, GridDensity):
+        return result  # a network's weights stay as they were trained
     return jax.tree.map(_numpy, result)
