@@ -88,14 +88,24 @@ class Checkpoint:
             return
         given = json.loads(json.dumps(settings(), default=lambda value: np.asarray(value).tolist()))
         for name, value in given.items():
-            if (old := self._settings.setdefault(name, value)) != value:
-                cause = f"{name} = {old}, but this run has {value}"
-                if name in _DIGESTS:
-                    cause = f"another {name}"
-                raise ValueError(
-                    f"The checkpoint {self.path} was made with {cause}. Repeat the first call "
-                    f"exactly, or choose another path, or delete the file to start again."
-                )
+            stored = self._settings.setdefault(name, value)
+            if stored != value:
+                raise self._mismatch(name, stored, value)
+
+    def _mismatch(self, name: str, stored: Any, value: Any) -> ValueError:
+        cause, fix = f"{name} = {stored}, but this run has {value}", "Repeat the first call exactly"
+        if name in _DIGESTS:
+            cause = f"another {name}"
+        elif name.startswith("shards"):
+            fix = "Run on as many devices (on CPUs, set PFP_CORES to each process's share of them)"
+        return ValueError(
+            f"The checkpoint {self.path} was made with {cause}. {fix}, or choose another path, or "
+            f"delete the file to start again."
+        )
+
+    def setting(self, name: str) -> Any:
+        """What the file was made with; None if it is new."""
+        return self._settings.get(name)
 
     def saved(self, name: str) -> Arrays:
         """The state of a stage; empty if it has not begun."""

@@ -85,6 +85,7 @@ def device_memory_limit() -> int:
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
     """Compute in float64 for this block alone, on the CPU if the accelerator is a TPU."""
+    _backend.check()  # every method comes here first, to evaluate the model
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
         if _backend.name() == "tpu":

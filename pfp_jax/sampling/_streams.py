@@ -94,7 +94,7 @@ def local_streams(dtype: DTypeLike = np.float32, shards: int | None = None) -> l
 
 def stored_setting(checkpoint: Checkpoint, name: str) -> Any:
     """What a checkpoint was made with; None if it is new."""
-    return checkpoint._settings.get(name)
+    return checkpoint.setting(name)
 
 
 def shard_count(checkpoint: Checkpoint | None = None) -> int:
