@@ -11,7 +11,7 @@ from pfp_jax.automatic import _starts
 from pfp_jax.automatic._flow import wells_outside
 from pfp_jax.core._boundaries import Circle, ends_of
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.sampling import _noise, _scales, _settling
+from pfp_jax.sampling import _noise, _scales, _settling, _step_size
 from pfp_jax.sampling._burn_in import BurnIn, burn_in
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 from pfp_jax.sampling._steps import choose_stepper
@@ -74,7 +74,7 @@ def _settle(ensemble: Ensemble, starts: np.ndarray, progress: bool) -> Survey:
     cloud = _settling.pilot(ensemble, np.resize(starts, (_CHAINS, sde.dim)), _MOST_STEPS_PER_PERIOD)
     states, caution = ensemble.states, 1
     for last in (False, True):  # slow chains may end up where their first step no longer serves
-        dt = _scales.accurate_step(sde, cloud, ensemble.stepper.weak_order) / caution
+        dt = _step_size.accurate_step(sde, cloud, ensemble.stepper.weak_order) / caution
         clock = Clock(sde.period, LOOKS * _settling.steps_for(sde.period / LOOKS, dt))
         if clock.steps_per_period > 5 * _MOST_STEPS_PER_PERIOD:
             raise _settling.too_stiff(dt, 5 * _MOST_STEPS_PER_PERIOD)
@@ -93,7 +93,7 @@ def _settle(ensemble: Ensemble, starts: np.ndarray, progress: bool) -> Survey:
 
 def _is_served(ensemble: Ensemble, cloud: _scales.Cloud) -> bool:
     sde, dt = ensemble.sde, ensemble.clock.dt
-    return dt < 2 * _scales.accurate_step(sde, cloud, ensemble.stepper.weak_order) and (
+    return dt < 2 * _step_size.accurate_step(sde, cloud, ensemble.stepper.weak_order) and (
         np.can_cast(_scales.precision(sde, cloud, dt), ensemble.dtype)
     )
 

@@ -21,7 +21,7 @@ from pfp_jax.coupling import _kernels
 from pfp_jax.coupling._batch import Batch, Setup, capacity
 from pfp_jax.coupling._schedule import SPLITTING_GROUPS, BatchSchedule, Starts
 from pfp_jax.coupling._survival import CouplingTimes
-from pfp_jax.sampling import _burn_in, _noise, _scales, _settling
+from pfp_jax.sampling import _burn_in, _noise, _scales, _settling, _step_size
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 from pfp_jax.sampling._steps import Stepper
 from pfp_jax.sampling._streams import local_streams, on_streams, shard_count
@@ -119,7 +119,7 @@ def coupling_times(
     )
     _check_rank(sde, cloud)
     advised = min(
-        4 * _scales.accurate_step(sde, cloud, 1),
+        4 * _step_size.accurate_step(sde, cloud, 1),
         _settling.starting_step(sde, np.concatenate(starts)),
     )
 

@@ -1,53 +1,112 @@
 """Running chains until they have forgotten their start, and measuring that they have."""
 
-import functools
 import math
-import operator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from pfp_jax._runtime._arrays import AnyArray, contract, namespace
 from pfp_jax._runtime._checkpoint import Checkpoint, prefixed, under
 from pfp_jax._runtime._progress import progress_bar
-from pfp_jax.core._boundaries import Circle
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling._advice import if_it_takes, sentences
 from pfp_jax.sampling._ensemble import Ensemble
 from pfp_jax.sampling._escape import Escape, find_escape
-from pfp_jax.sampling._settling import survivors
+from pfp_jax.sampling._settling import are_finite, survivors
 from pfp_jax.sampling._streams import CPU_FILLING_CHAINS, filling_chains, on_cpu
 
 _LEAST_BUDGET = 3e8
 """Steps that a burn-in may always take, however short the run that follows: a few seconds."""
+_LEAST_PERIOD_LIMIT = 4
+"""Whatever the budget, a burn-in may double once from its first two periods."""
+_PERIOD_SLACK = 1e-9
+"""So that rounding adds no period to a burn-in that is meant as a whole number of them."""
+
+_CLIPPED_AT = 5
+"""Standard deviations, so that a few stray paths cannot decide a mean."""
+_LEAST_DEVIATION = 1e-5
+"""As a share of the mean. Less than this is float32's rounding, and must not be scaled up."""
+_FEATURE_RESOLUTION = 1e-3
+"""Features are of order one, and a difference or a scatter below this does not matter."""
+_FORGOTTEN = 0.05
+"""The correlation across half a burn-in. Across the whole it is then about 0.05², or 0.25%."""
+_CORRELATION_NOISE = 3.5
+"""Standard errors allowed on top, as the largest of many sample correlations is taken."""
+_ALIKE = 4
+"""Standard errors by which two samples of one law may differ in their most different feature."""
+
+States = Float[AnyArray, "chains dim"]
+Mask = Bool[AnyArray, " chains"]
+"""Which chains take part. A mask, unlike a selection, has a static shape."""
 
 
-def _features(sde: PeriodicSDE, states: np.ndarray, reference: np.ndarray) -> np.ndarray:
+def _moments(
+    values: Float[AnyArray, "chains k"], mask: Mask
+) -> tuple[Float[AnyArray, " k"], Float[AnyArray, " k"]]:
+    """The mean and the standard deviation."""
+    xp, count = namespace(values, mask), mask.sum()
+    mean = xp.where(mask[:, None], values, 0).sum(axis=0) / count
+    return mean, xp.sqrt((xp.where(mask[:, None], values - mean, 0) ** 2).sum(axis=0) / count)
+
+
+def _features(sde: PeriodicSDE, states: States, mask: Mask) -> Float[AnyArray, "chains features"]:
     """Bounded functions of the state that show its position and its spread."""
-    centre, spread = reference.mean(axis=0), reference.std(axis=0)
-    z = np.clip((states - centre) / np.maximum(spread, 1e-5 * np.abs(centre) + 1e-300), -5, 5)
+    xp = namespace(states, mask)
+    mean, deviation = _moments(states, mask)
+    states = xp.where(mask[:, None], states, mean)
+    scale = xp.maximum(deviation, _LEAST_DEVIATION * xp.abs(mean))
+    z = xp.clip((states - mean) / xp.where(scale > 0, scale, 1), -_CLIPPED_AT, _CLIPPED_AT)
     columns = []
-    for index, axis in enumerate(sde.axes):
-        if isinstance(axis, Circle):
+    for index, axis in enumerate(sde.boundaries):
+        if axis.is_periodic:
             angle = 2 * np.pi * states[:, index] / axis.length
-            columns += [np.cos(angle), np.sin(angle), np.cos(2 * angle), np.sin(2 * angle)]
+            columns += [xp.cos(angle), xp.sin(angle), xp.cos(2 * angle), xp.sin(2 * angle)]
         else:
-            columns += [z[:, index], np.abs(z[:, index])]
-    return np.stack(columns, axis=1)
+            columns += [z[:, index], xp.abs(z[:, index])]
+    return xp.stack(columns, axis=1)
 
 
-def discrepancy(sde: PeriodicSDE, first: np.ndarray, second: np.ndarray) -> float:
+def discrepancy(
+    sde: PeriodicSDE, first: States, first_mask: Mask, second: States, second_mask: Mask
+) -> Float[AnyArray, ""]:
     """The largest difference between two samples' features, in standard errors."""
-    a, b = (_features(sde, states, np.concatenate([first, second])) for states in (first, second))
-    error = np.sqrt(a.var(axis=0) / len(a) + b.var(axis=0) / len(b))
-    return float(np.max(np.abs(a.mean(axis=0) - b.mean(axis=0)) / (error + 1e-3)))
+    xp = namespace(first, first_mask, second, second_mask)
+    both = _features(sde, xp.vstack([first, second]), xp.hstack([first_mask, second_mask]))
+    first_mean, first_deviation = _moments(both[: len(first)], first_mask)
+    second_mean, second_deviation = _moments(both[len(first) :], second_mask)
+    error = xp.sqrt(first_deviation**2 / first_mask.sum() + second_deviation**2 / second_mask.sum())
+    return (xp.abs(first_mean - second_mean) / (error + _FEATURE_RESOLUTION)).max()
 
 
-def memory(sde: PeriodicSDE, earlier: np.ndarray, later: np.ndarray) -> float:
+def memory(sde: PeriodicSDE, earlier: States, later: States, mask: Mask) -> Float[AnyArray, ""]:
     """The largest correlation between features of the same chains at two times."""
-    a, b = (_features(sde, states, states) for states in (earlier, later))
-    a, b = ((f - f.mean(axis=0)) / (f.std(axis=0) + 1e-3) for f in (a, b))
-    return float(np.abs(a.T @ b).max() / len(a))
+    xp = namespace(earlier, later, mask)
+
+    def standardised(states: States) -> Float[AnyArray, "chains features"]:
+        features = _features(sde, states, mask)
+        mean, deviation = _moments(features, mask)
+        return xp.where(mask[:, None], (features - mean) / (deviation + _FEATURE_RESOLUTION), 0)
+
+    return xp.abs(contract(standardised(earlier).T, standardised(later))).max() / mask.sum()
+
+
+def have_mixed(sde: PeriodicSDE, earlier: States, later: States) -> Bool[AnyArray, ""]:
+    """Whether the same chains at two times, a whole number of periods apart, are independent
+    samples of one law."""
+    alive = are_finite(later)
+    allowed = _FORGOTTEN + _CORRELATION_NOISE / alive.sum() ** 0.5
+    have_forgotten = memory(sde, earlier, later, alive) < allowed
+    return have_forgotten & (discrepancy(sde, earlier, alive, later, alive) < _ALIKE)
+
+
+def scouts_agree(sde: PeriodicSDE, scouts: States, states: States) -> Bool[AnyArray, ""]:
+    """Whether chains from elsewhere have reached the same law, if enough are left to tell."""
+    alive = are_finite(scouts)
+    with np.errstate(all="ignore"):
+        agree = discrepancy(sde, scouts, alive, states, are_finite(states)) < _ALIKE
+    return agree | (alive.sum() <= 1)
 
 
 @dataclass(frozen=True)
@@ -98,45 +157,49 @@ def burn_in(
     The run doubles until the states at its middle and end are uncorrelated and alike in law, or
     it has used `budget` steps. `scouts`, started elsewhere, must arrive at the same law.
     """
-    sde, groups = ensemble.sde, {"chains": ensemble} | ({"scouts": scouts} if scouts else {})
-    least = 2 if duration is None else math.ceil(duration / sde.period * (1 - 1e-9))
-    target, earlier = least // 2, np.empty(0)
+    sde, groups = ensemble.sde, {"chains": ensemble}
+    if scouts is not None:
+        groups["scouts"] = scouts
+    first_end = 2 if duration is None else math.ceil(duration / sde.period * (1 - _PERIOD_SLACK))
+    periods, earlier = first_end // 2, np.empty(0)  # the periods to run to, and the last states
     if saved := checkpoint.saved("burn-in"):
-        target, earlier = int(saved["target"]), saved["earlier"]
+        periods, earlier = int(saved["target"]), saved["earlier"]
         for name, group in groups.items():
             group.restore(under(name, saved))
-    length = ensemble.clock.steps_per_period
-    most = max(4, max(budget, _LEAST_BUDGET) / _cost_of_a_step(ensemble) / length)
+    steps_per_period = ensemble.clock.steps_per_period
+    affordable = max(budget, _LEAST_BUDGET) / _cost_of_a_step(ensemble) / steps_per_period
+    max_periods = max(_LEAST_PERIOD_LIMIT, affordable)
 
     def state() -> dict[str, Any]:
-        snapshots = [prefixed(name, group.snapshot()) for name, group in groups.items()]
-        return functools.reduce(operator.or_, snapshots, {"target": target, "earlier": earlier})
+        arrays = {"target": periods, "earlier": earlier}
+        for name, group in groups.items():
+            arrays |= prefixed(name, group.snapshot())
+        return arrays
 
     with (
         progress_bar("burn-in", None, "steps", progress) as bar,
         checkpoint.stage("burn-in", state) as offer,
     ):
 
-        def run_to(periods: int) -> np.ndarray:
+        def report(taken: int) -> None:
+            bar.update(taken * ensemble.chains)
+            offer()
+
+        def run() -> Float[np.ndarray, "chains dim"]:
             for group in groups.values():
-                steps = periods * length - group.step
-                group.advance(steps, report=lambda n: (bar.update(n * ensemble.chains), offer()))
+                group.advance(periods * steps_per_period - group.step, report=report)
             return ensemble.states
 
         if not earlier.size:
-            earlier, target = run_to(target), least
+            earlier, periods = run(), first_end
         while True:
-            later, alive = run_to(target), survivors(ensemble)
-            correlation = memory(sde, earlier[alive], later[alive])
-            others = [earlier[alive]]
+            later, alive = run(), survivors(ensemble)
+            mixed = bool(have_mixed(sde, earlier, later))
             if scouts is not None:
-                others.append(scouts.states[np.isfinite(scouts.states).all(axis=1)])
-            mixed = correlation < 0.05 + 3.5 / math.sqrt(alive.sum()) and all(
-                discrepancy(sde, other, later[alive]) < 4 for other in others if len(other) > 1
-            )
-            if mixed or duration is not None or 2 * target > most:
+                mixed &= bool(scouts_agree(sde, scouts.states, later))
+            if mixed or duration is not None or 2 * periods > max_periods:
                 break
-            earlier, target = later, 2 * target
-    time = target * sde.period
+            earlier, periods = later, 2 * periods
+    time = periods * sde.period
     escape = None if mixed else find_escape(sde, earlier[alive], later[alive], time)
-    return BurnIn(time, mixed, correlation, escape)
+    return BurnIn(time, mixed, float(memory(sde, earlier, later, alive)), escape)

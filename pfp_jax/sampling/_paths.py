@@ -15,7 +15,7 @@ from pfp_jax.core._checks import require_memory
 from pfp_jax.core._errors import warn
 from pfp_jax.core._results import Record, Result, summary
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.sampling import _noise, _scales, _settling
+from pfp_jax.sampling import _noise, _scales, _settling, _step_size
 from pfp_jax.sampling._advance import Columns, Recorder
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 from pfp_jax.sampling._steps import choose_stepper
@@ -90,7 +90,7 @@ def sample_paths(
             Ensemble(sde, stepper, (*seed, 1)), np.resize(starts, (256, sde.dim))
         )
         dt = min(
-            _scales.accurate_step(sde, cloud, stepper.weak_order),
+            _step_size.accurate_step(sde, cloud, stepper.weak_order),
             _settling.starting_step(sde, starts),
         )
     else:

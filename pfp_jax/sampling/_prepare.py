@@ -5,20 +5,25 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax.core import _checks
 from pfp_jax.core._boundaries import folded
-from pfp_jax.core._coefficients import check_finite, check_periodic, coefficients, scattered_phases
+from pfp_jax.core._coefficients import coefficients
 from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._identity import model_digest
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.sampling import _burn_in, _noise, _scales, _settling
+from pfp_jax.sampling import _burn_in, _noise, _scales, _settling, _step_size
 from pfp_jax.sampling._advice import call_takes, if_it_takes
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 from pfp_jax.sampling._streams import SHARDS_SETTING
 
+Points = Float[np.ndarray, "chains dim"]
+
+_LATTICE_SPACING = {"two-point": 2, "three-point": math.sqrt(3)}
+"""The distance between neighbouring values of a discrete increment."""
 _NOISE_JUMPS = (
     "`diffusion` jumps in x. Paths converge very slowly there, so the density may be off by "
     "several percent near the jump. Smooth the jump, or use pfp.solve."
@@ -49,6 +54,7 @@ class Settled:
     burn_in: _burn_in.BurnIn
     advised_step: float
     model: str
+    """Its digest."""
     jumping: set[str]
     """The coefficients that jump in x."""
 
@@ -67,14 +73,15 @@ class Settled:
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        blown_up = int(np.sum(~np.isfinite(self.ensemble.states).all(axis=1)))
-        return {"blown_up": blown_up, "mixed": self.burn_in.mixed}
+        return {"blown_up": _settling.blown_up(self.ensemble), "mixed": self.burn_in.mixed}
 
     @property
     def warnings(self) -> list[str]:
-        long_step = _settling.long_step_warnings(self.ensemble.clock.dt, self.advised_step)
-        rough = [_NOISE_JUMPS] * ("diffusion" in self.jumping)
-        return self.burn_in.warnings + _settling.lost_warnings(self.ensemble) + long_step + rough
+        warnings = self.burn_in.warnings + _settling.lost_warnings(self.ensemble)
+        warnings += _settling.long_step_warnings(self.ensemble.clock.dt, self.advised_step)
+        if "diffusion" in self.jumping:
+            warnings.append(_NOISE_JUMPS)
+        return warnings
 
 
 def settle(
@@ -112,8 +119,11 @@ def settle(
         }
     )
     cloud = _settling.pilot(ensemble, np.resize(starts, anywhere.shape))
-    advised = _scales.accurate_step(sde, cloud, stepper.weak_order)
-    clock = _layered_clock(sde.period, grid.layers, dt or advised, odd=dt is None)
+    advised = _step_size.accurate_step(sde, cloud, stepper.weak_order)
+    steps_per_layer = _settling.steps_for(sde.period / grid.layers, dt or advised)
+    if dt is None and steps_per_layer % 2 == 0:
+        steps_per_layer += 1  # so that a step ends at t = 0, where forcing often jumps
+    clock = layered_clock(sde.period, grid.layers, steps_per_layer)
     _check_work(clock, chains, burn_in)
     dtype = _scales.precision(sde, cloud, clock.dt, np.array(grid.spacing))
     ensemble.start(_off_lattice(sde, ensemble.states, clock, stepper.increments, rng), clock, dtype)
@@ -138,30 +148,26 @@ def _check_work(clock: Clock, chains: int, burn_in: float | None) -> None:
         _checks.work("sde", steps, "pfp.solve takes no time steps.")
 
 
-def _box_starts(sde: PeriodicSDE, points: np.ndarray) -> np.ndarray:
-    phases = scattered_phases(len(points))
+def _box_starts(sde: PeriodicSDE, points: Points) -> Points:
     box = if_it_takes("grid", "the grid's `bounds`", otherwise="the box")
     fix = f"Keep {box} where the model is defined, or pass a start `x0`."
-    check_finite(
-        *coefficients(sde, phases, points), phases * sde.period, points, "on the grid", fix
-    )
-    check_periodic(sde, points)
+    _settling.check_model_at(sde, points, "on the grid", fix)
     return points
 
 
-def _layered_clock(period: float, layers: int, dt: float, odd: bool) -> Clock:
+def layered_clock(period: float, layers: int, steps_per_layer: int) -> Clock:
     """A clock whose steps lie symmetrically about the time of each layer.
 
-    An odd number of steps a layer does so with a step boundary at t = 0, where forcing often jumps.
+    An even number of steps a layer does so only if it starts half a step late.
     """
-    per_layer = _settling.steps_for(period / layers, dt) | odd
-    length = per_layer * layers
-    return Clock(period, length, origin=0.0 if per_layer % 2 else period / length / 2)
+    steps_per_period = steps_per_layer * layers
+    half_steps_late = 1 - steps_per_layer % 2
+    return Clock(period, steps_per_period, origin=half_steps_late * period / steps_per_period / 2)
 
 
 def _off_lattice(
-    sde: PeriodicSDE, states: np.ndarray, clock: Clock, increments: str, rng: np.random.Generator
-) -> np.ndarray:
+    sde: PeriodicSDE, states: Points, clock: Clock, increments: str, rng: np.random.Generator
+) -> Points:
     """Shift each start by a random part of a step.
 
     Under a weak drift, discrete increments keep a chain on a lattice. If all chains shared one,
@@ -169,12 +175,12 @@ def _off_lattice(
     """
     if increments == "gaussian":
         return states
-    variance = np.einsum("nii->ni", coefficients(sde, 0.0, states)[1])
-    spacing = np.sqrt(variance * clock.dt) * (2 if increments == "two-point" else math.sqrt(3))
+    variance = _scales.variances(coefficients(sde, 0.0, states)[1])
+    spacing = np.sqrt(variance * clock.dt) * _LATTICE_SPACING[increments]
     return folded(sde.axes, states + spacing * rng.uniform(-0.5, 0.5, states.shape))
 
 
-def _scouts(ensemble: Ensemble, anywhere: np.ndarray) -> Ensemble | None:
+def _scouts(ensemble: Ensemble, anywhere: Points) -> Ensemble | None:
     """Chains from all over the box, which reveal a well that those from `x0` never reach."""
     seed = (*ensemble.seed, 1)
     scouts = Ensemble(

@@ -66,7 +66,7 @@ def test_loops_are_static_and_free_of_branches_on_a_gpu(name, monkeypatch):
     )
     assert all(loops_are_static(gpu))
     assert not any(loops_are_static(cpu))
-    assert gpu.count('= "stablehlo.case"(') <= 1  # the choice of platform, with a constant index
+    assert gpu.count('= "stablehlo.case"(') == 2  # both only choose the platform, by a constant
 
 
 def _wide(t, x):

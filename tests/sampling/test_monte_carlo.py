@@ -88,7 +88,7 @@ def test_a_circle_binned_from_another_origin(key):
 def test_discrete_increments_do_not_beat_against_the_bins(key, monkeypatch):
     sde = pfp.PeriodicSDE(lambda t, x: 0 * x, 1.0, 1.0, 1, axes={0: pfp.Circle(0, 1)})
     options = {"key": key, "increments": "two-point", "dt": 1 / 1024, "x0": [0.01]}
-    monkeypatch.setattr(_burn_in, "discrepancy", lambda *_: 0.0)
+    monkeypatch.setattr(_burn_in, "_ALIKE", math.inf)
     assert np.ptp(pfp.monte_carlo(sde, pfp.Grid([(0, 1)], 50, 1), 10**7, **options).values) < 0.5
     monkeypatch.setattr(_prepare, "_off_lattice", lambda sde, states, *_: 0 * states + 0.01)
     assert np.ptp(pfp.monte_carlo(sde, pfp.Grid([(0, 1)], 50, 1), 10**7, **options).values) > 1
