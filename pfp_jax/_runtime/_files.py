@@ -7,6 +7,8 @@ import secrets
 from pathlib import Path
 from typing import Any
 
+_TAG_DIGITS = 8  # tell apart the drafts of jobs that write to one path
+
 
 def as_path(name: str, value: Any) -> Path:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
@@ -15,7 +17,7 @@ def as_path(name: str, value: Any) -> Path:
 
 
 def _draft(path: Path) -> Path:
-    return path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    return path.with_name(f".{path.name}.{secrets.token_hex(_TAG_DIGITS // 2)}.part")
 
 
 def check_writable(name: str, path: Path) -> None:
@@ -29,7 +31,8 @@ def check_writable(name: str, path: Path) -> None:
             draft.write_bytes(b"0")
         finally:
             draft.unlink(missing_ok=True)
-        for stale in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.part"):
+        any_tag = "[0-9a-f]" * _TAG_DIGITS
+        for stale in path.parent.glob(f".{glob.escape(path.name)}.{any_tag}.part"):
             stale.unlink(missing_ok=True)
     except OSError as error:
         raise OSError(

@@ -20,15 +20,20 @@ class _Lines:
 
 
 _LINE = "{desc}: {percentage:.0f}% of {total_fmt}{unit} after {elapsed}, {remaining} left{postfix}"
+_LINE_WITHOUT_TOTAL = "{desc}: {n_fmt}{unit} after {elapsed}"
+# In seconds.
+_DELAY = 1.0  # quicker work shows no bar
+_REDRAW = {"mininterval": 0.2}
+_NEW_LINE = {"mininterval": 10.0, "maxinterval": 60.0}  # keeps the log of a long job short
 
 
 def progress_bar(label: str, total: float | None, unit: str, show: bool, done: float = 0) -> tqdm:
     """A bar on stderr that appears only for slow work. In a log file it is a line now and then."""
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
-    style: dict[str, Any] = {"mininterval": 0.2}
+    style: dict[str, Any] = _REDRAW
     if not interactive:
-        line = _LINE if total else "{desc}: {n_fmt}{unit} after {elapsed}"
-        style = {"file": _Lines(), "bar_format": line, "mininterval": 10.0, "maxinterval": 60.0}
+        line = _LINE if total else _LINE_WITHOUT_TOTAL
+        style = {"file": _Lines(), "bar_format": line, **_NEW_LINE}
     return tqdm(
         desc=label,
         total=total,
@@ -36,6 +41,6 @@ def progress_bar(label: str, total: float | None, unit: str, show: bool, done: f
         unit=f" {unit}",
         unit_scale=unit not in ("iterations", "periods"),
         disable=not (show and is_writer()),
-        delay=1.0,
+        delay=_DELAY,
         **style,
     )

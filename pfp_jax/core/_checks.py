@@ -13,8 +13,10 @@ from pfp_jax.core._errors import TooLargeError
 
 T = TypeVar("T")
 
-MOST_DIMENSIONS = 20
-MOST_STEPS = 1e15
+_MAX_DIMENSIONS = 20
+"""The stated limit of the networks."""
+_MAX_STEPS = 1e15
+"""Eleven days at 10⁹ steps a second. It also keeps every count exact in float64."""
 
 
 _MAKE_STATIC = (
@@ -67,19 +69,19 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
 
 def dimension(dim: int) -> None:
     """For the methods that rest on a network."""
-    if dim > MOST_DIMENSIONS:
+    if dim > _MAX_DIMENSIONS:
         raise TooLargeError(
             f"`sde` is too large: it has dim={dim}, and a density can be learned in at most "
-            f"{MOST_DIMENSIONS} dimensions. Use pfp.sample_paths for its moments and marginals."
+            f"{_MAX_DIMENSIONS} dimensions. Use pfp.sample_paths for its moments and marginals."
         )
 
 
 def work(name: str, amount: float, fix: str) -> None:
     """Refuse a run that no machine would finish."""
-    if amount > MOST_STEPS:
+    if amount > _MAX_STEPS:
         raise TooLargeError(
             f"`{name}` is too large: it asks for {amount:.2g} time steps, and the limit is "
-            f"{MOST_STEPS:.0e}. {fix}"
+            f"{_MAX_STEPS:.0e}. {fix}"
         )
 
 
@@ -116,10 +118,9 @@ def random_key(key: Any) -> jax.Array:
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jax.numpy.asarray(key))
-        if isinstance(key, jax.Array) and key.shape == ():
-            typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-            if typed:
-                return key
+        is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if isinstance(key, jax.Array) and is_typed and key.shape == ():
+            return key
     raise TypeError(f"`key` must be one JAX random key, but got {key!r}. Use jax.random.key(0).")
 
 

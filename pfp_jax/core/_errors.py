@@ -15,7 +15,7 @@ class ConvergenceError(RuntimeError):
 
 
 class TooLargeError(ValueError, MemoryError):
-    """A request needs more memory than this machine has, or is beyond a stated limit."""
+    """A request needs more memory than this process may use, or is beyond a stated limit."""
 
 
 def quietly() -> warnings.catch_warnings:

@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 import numpy as np
+from jaxtyping import Complex, Inexact
 from xarray import Dataset
 
 from pfp_jax._runtime._arrays import read_only
@@ -11,9 +12,13 @@ from pfp_jax.core._boundaries import Edge
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity, GridFunction
 from pfp_jax.core._interpolation import Layers
+from pfp_jax.core._results import Record
 from pfp_jax.discretisation._elements import Elements
 from pfp_jax.grid_solvers._floquet import Spectrum
 from pfp_jax.io._netcdf import to_json
+
+_ELEMENTS_LAYOUT = ("edges", "stages", "jumps")
+_LAYERS_LAYOUT = ("count", "points", "first", "kept")
 
 
 def _space(grid: Grid) -> list[str]:
@@ -26,10 +31,8 @@ def grid_to_json(grid: Grid) -> str:
 
 def _frame(function: GridFunction) -> Dataset:
     """The coordinates, and how to interpolate and integrate between them."""
-    timeline: Any = function._timeline
-    grid, names = function.grid, ("count", "points", "first", "kept")
-    if isinstance(timeline, Elements):
-        names = ("edges", "stages", "jumps")  # type: ignore[assignment]
+    grid, timeline = function.grid, function._timeline
+    names = _ELEMENTS_LAYOUT if isinstance(timeline, Elements) else _LAYERS_LAYOUT
     layout = {
         "timeline": {name: getattr(timeline, name) for name in names},
         "edges": function._edges,
@@ -41,26 +44,31 @@ def _frame(function: GridFunction) -> Dataset:
     )
     if isinstance(timeline, Elements):
         dataset.coords["node"] = timeline.nodes * function.period
-    for name, weights in zip(_space(grid), function._weights or (), strict=False):
-        dataset[f"weights_{name}"] = name, np.array(weights)
+    if function._weights is not None:
+        for name, weights in zip(_space(grid), function._weights, strict=True):
+            dataset[f"weights_{name}"] = name, np.array(weights)
     return dataset
 
 
+def _read_timeline(layout: dict[str, Any]) -> Elements | Layers:
+    if "edges" in layout:
+        return Elements(tuple(layout["edges"]), layout["stages"], layout["jumps"])
+    return Layers(**layout)
+
+
 def _read_frame(dataset: Dataset) -> dict[str, Any]:
+    """The fields of a `GridFunction`, apart from its values."""
     grid, layout = Grid(**json.loads(dataset.attrs["grid"])), json.loads(dataset.attrs["layout"])
-    timeline = layout["timeline"]
-    weights = [f"weights_{name}" for name in _space(grid)]
+    weights = None
+    if "weights_x0" in dataset:
+        weights = tuple(tuple(dataset[f"weights_{name}"].values.tolist()) for name in _space(grid))
     return {
         "grid": grid,
         "period": float(dataset.attrs["period"]),
-        "_timeline": Elements(**timeline | {"edges": tuple(timeline["edges"])})
-        if "edges" in timeline
-        else Layers(**timeline),
+        "_timeline": _read_timeline(layout["timeline"]),
         "_edges": tuple(tuple(map(Edge, ends)) for ends in layout["edges"]),
         "_points": layout["points"],
-        "_weights": tuple(tuple(dataset[name].values.tolist()) for name in weights)
-        if weights[0] in dataset
-        else None,
+        "_weights": weights,
     }
 
 
@@ -76,31 +84,33 @@ def write_density(density: GridDensity) -> Dataset:
     return dataset
 
 
-def read_density(dataset: Dataset, **records: Any) -> GridDensity:
-    groups, exposure = (
-        dataset[name].values if name in dataset else None for name in ("counts", "exposure")
-    )
+def read_density(dataset: Dataset, **records: Record) -> GridDensity:
+    groups = exposure = None
+    if "counts" in dataset:
+        groups, exposure = dataset["counts"].values, dataset["exposure"].values
     nodal = dataset["density_at_nodes" if "node" in dataset.coords else "density"].values
     return GridDensity(
         **_read_frame(dataset), **records, _nodal=nodal, _groups=groups, _exposure=exposure
     )
 
 
-def _put_complex(dataset: Dataset, name: str, dims: tuple[str, ...], values: Any) -> None:
-    dataset[f"{name}_real"], dataset[f"{name}_imag"] = (
-        (dims, np.real(values)),
-        (dims, np.imag(values)),
-    )
+def _put_complex(
+    dataset: Dataset, name: str, dims: tuple[str, ...], values: Inexact[np.ndarray, "..."]
+) -> None:
+    """NetCDF has no complex type."""
+    dataset[f"{name}_real"] = dims, np.real(values)
+    dataset[f"{name}_imag"] = dims, np.imag(values)
 
 
-def _complex(dataset: Dataset, name: str) -> np.ndarray:
+def _complex(dataset: Dataset, name: str) -> Complex[np.ndarray, "..."]:
     return dataset[f"{name}_real"].values + 1j * dataset[f"{name}_imag"].values
 
 
 def write_spectrum(spectrum: Spectrum) -> Dataset:
     dataset, space = _frame(spectrum.forward[0]), _space(spectrum.forward[0].grid)
     dataset.coords["mode"] = np.arange(len(spectrum.exponents))
-    dataset["gap"], dataset["error"] = spectrum.gap, ("mode", spectrum.errors)
+    dataset["gap"] = spectrum.gap
+    dataset["error"] = "mode", spectrum.errors
     _put_complex(dataset, "exponent", ("mode",), spectrum.exponents)
     for name in ("forward", "backward"):
         nodal = np.stack([function._nodal for function in getattr(spectrum, name)])
@@ -108,7 +118,7 @@ def write_spectrum(spectrum: Spectrum) -> Dataset:
     return dataset.drop_vars("t")
 
 
-def read_spectrum(dataset: Dataset, **records: Any) -> Spectrum:
+def read_spectrum(dataset: Dataset, **records: Record) -> Spectrum:
     def functions(name: str) -> tuple[GridFunction, ...]:
         modes = [mode if mode.imag.any() else mode.real for mode in _complex(dataset, name)]
         return tuple(GridFunction(**_read_frame(dataset), _nodal=mode) for mode in modes)

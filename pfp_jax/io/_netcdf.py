@@ -93,7 +93,8 @@ def read(path: Path) -> xarray.Dataset:
         raise ValueError(
             f"{path} is not a pfp-jax file: another program wrote it. Open it with xarray."
         )
-    if (version := dataset.attrs.get("format_version", 0)) > FORMAT_VERSION:
+    version = dataset.attrs.get("format_version", 0)
+    if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
             f"release reads. Upgrade pfp-jax, or open it with xarray."

@@ -1,9 +1,9 @@
 """Results that are lists of numbers, as datasets."""
 
 import json
-from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 from xarray import Dataset
 
 from pfp_jax._runtime._arrays import read_only
@@ -19,7 +19,7 @@ from pfp_jax.sampling._boxes import PointDensity
 from pfp_jax.sampling._paths import Paths
 
 
-def _arrays(dataset: Dataset, *names: str) -> list[np.ndarray]:
+def _arrays(dataset: Dataset, *names: str) -> list[Shaped[np.ndarray, "..."]]:
     return [read_only(dataset[name].values) for name in names]
 
 
@@ -27,7 +27,7 @@ def write_paths(paths: Paths) -> Dataset:
     return Dataset({"states": (("path", "t", "axis"), paths.states)}, {"t": paths.times})
 
 
-def read_paths(dataset: Dataset, **records: Any) -> Paths:
+def read_paths(dataset: Dataset, **records: Record) -> Paths:
     times, states = _arrays(dataset, "t", "states")
     return Paths(times, states, **records)
 
@@ -40,7 +40,7 @@ def write_points(found: PointDensity) -> Dataset:
     )
 
 
-def read_points(dataset: Dataset, **records: Any) -> PointDensity:
+def read_points(dataset: Dataset, **records: Record) -> PointDensity:
     grid, period = Grid(**json.loads(dataset.attrs["grid"])), float(dataset.attrs["period"])
     times, states, values, error = _arrays(dataset, "t", "states", "density", "standard_error")
     return PointDensity(grid, period, times, states, values, error, **records)
@@ -57,7 +57,7 @@ def write_times(times: CouplingTimes) -> Dataset:
     return Dataset({name: ("pair", column) for name, column in columns.items()}, attrs=attrs)
 
 
-def read_times(dataset: Dataset, **records: Any) -> CouplingTimes:
+def read_times(dataset: Dataset, **records: Record) -> CouplingTimes:
     times, censored, weights, groups = _arrays(dataset, "tau", "censored", "weight", "group")
     horizon, period = (float(dataset.attrs[name]) for name in ("horizon", "period"))
     return CouplingTimes(
@@ -77,14 +77,18 @@ def write_fit(fit: RateFit) -> Dataset:
     )
 
 
-def read_fit(dataset: Dataset, **records: Any) -> RateFit:
+def read_fit(dataset: Dataset, **records: Record) -> RateFit:
     inner = {name: Record(**json.loads(dataset.attrs[f"times_{name}"])) for name in records}
     rate, interval, window, coefficients = _arrays(
         dataset, "rate", "interval", "window", "log_prefactor"
     )
-    ends: Any = tuple(interval.tolist()), tuple(window.tolist())
     return RateFit(
-        float(rate), ends[0], ends[1], coefficients, read_times(dataset, **inner), **records
+        rate=float(rate),
+        interval=(float(interval[0]), float(interval[1])),
+        window=(float(window[0]), float(window[1])),
+        coefficients=coefficients,
+        times=read_times(dataset, **inner),
+        **records,
     )
 
 
@@ -92,7 +96,7 @@ def write_angles(found: PrincipalAngles) -> Dataset:
     return Dataset({"angle": ("index", found.angles), "mean_weight": found.mean_weight})
 
 
-def read_angles(dataset: Dataset, **records: Any) -> PrincipalAngles:
+def read_angles(dataset: Dataset, **records: Record) -> PrincipalAngles:
     return PrincipalAngles(_arrays(dataset, "angle")[0], **records)
 
 
@@ -101,5 +105,5 @@ def write_harmonics(found: Harmonics) -> Dataset:
     return Dataset(columns, {"harmonic": np.arange(len(found.lag))})
 
 
-def read_harmonics(dataset: Dataset, **records: Any) -> Harmonics:
+def read_harmonics(dataset: Dataset, **records: Record) -> Harmonics:
     return Harmonics(*_arrays(dataset, "amplitude", "lag"))
