@@ -51,7 +51,7 @@ def _figure(result: Any, t: float | None, axes: list[int] | None) -> Figure:
         ax.plot(result.angles, ".")
         ax.set(xlabel="index", ylabel="angles")
     else:
-        ax.plot(result.amplitude, ".")
+        ax.plot(result.amplitude.reshape(len(result.amplitude), -1), ".")
         ax.set(xlabel="index", ylabel="amplitude")
     return figure
 

@@ -35,14 +35,18 @@ def _numpy(leaf: Any) -> Any:
     return read_only(array)
 
 
+def batch_error(name: str) -> TypeError:
+    return TypeError(
+        f"`{name}` is a batch of results from vmap, where one result is needed. Take its "
+        f"members one by one, with jax.tree.map(lambda a: a[i], batch)."
+    )
+
+
 def on_host(name: str, result: T) -> T:
     """One concrete result, or an error that says why this is not one."""
     _checks.not_traced(name, result, "Return it from the transformed function first.")
     if _is_batch(result):
-        raise TypeError(
-            f"`{name}` is a batch of results from vmap, where one result is needed. Take its "
-            f"members one by one, with jax.tree.map(lambda a: a[i], batch)."
-        )
+        raise batch_error(name)
     if isinstance(result, Density) and not isinstance(result, GridDensity):
         return result  # a network's weights stay as they were trained
     return jax.tree.map(_numpy, result)

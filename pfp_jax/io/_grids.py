@@ -84,13 +84,18 @@ def write_density(density: GridDensity) -> Dataset:
     return dataset
 
 
-def read_density(dataset: Dataset, **records: Record) -> GridDensity:
+def read_density(dataset: Dataset, settings: Record, diagnostics: Record) -> GridDensity:
     groups = exposure = None
     if "counts" in dataset:
         groups, exposure = dataset["counts"].values, dataset["exposure"].values
     nodal = dataset["density_at_nodes" if "node" in dataset.coords else "density"].values
     return GridDensity(
-        **_read_frame(dataset), **records, _nodal=nodal, _groups=groups, _exposure=exposure
+        **_read_frame(dataset),
+        settings=settings,
+        diagnostics=diagnostics,
+        _nodal=nodal,
+        _groups=groups,
+        _exposure=exposure,
     )
 
 

@@ -8,6 +8,7 @@ from xarray import Dataset
 
 from pfp_jax._runtime._arrays import read_only
 from pfp_jax.analysis._observables import Harmonics
+from pfp_jax.core._concrete import batch_error
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._results import Record
 from pfp_jax.coupling._fit import RateFit
@@ -101,7 +102,10 @@ def read_angles(dataset: Dataset, **records: Record) -> PrincipalAngles:
 
 
 def write_harmonics(found: Harmonics) -> Dataset:
-    columns = {"amplitude": ("harmonic", found.amplitude), "lag": ("harmonic", found.lag)}
+    if found.lag.ndim > 1 and (np.abs(found.lag[0]) > 0).any():  # row 0 is the mean, with no lag
+        raise batch_error("result")
+    dims = ("harmonic", *(f"component{axis}" for axis in range(found.lag.ndim - 1)))
+    columns = {"amplitude": (dims, found.amplitude), "lag": (dims, found.lag)}
     return Dataset(columns, {"harmonic": np.arange(len(found.lag))})
 
 
