@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 _NEEDS_ONE_DTYPE = frozenset(
     """
@@ -27,7 +27,7 @@ def bind(equation: JaxprEqn, *inputs: Any) -> Any:
 
 
 def interpret(
-    jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any], apply: Callable[..., Any]
+    jaxpr: Jaxpr, constants: Sequence[Any], inputs: Sequence[Any], apply: Callable[..., Any]
 ) -> list[Any]:
     """Evaluate traced code, with `apply(equation, *inputs)` in place of each operation."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
@@ -42,8 +42,8 @@ def interpret(
     return read(jaxpr.outvars)
 
 
-def _bind_alike(equation: JaxprEqn, *inputs: Any) -> Any:
-    """Convert an operand that JAX remembered in the other precision."""
+def bind_alike(equation: JaxprEqn, *inputs: Any) -> Any:
+    """`bind`, after converting an operand that JAX remembered in the other precision."""
     if equation.primitive.name == "jit":
         pairs: Any = zip(inputs, equation.invars, equation.params["jaxpr"].in_avals, strict=True)
         return bind(
@@ -53,26 +53,38 @@ def _bind_alike(equation: JaxprEqn, *inputs: Any) -> Any:
     dtypes = [
         variable.aval.dtype for variable in equation.invars if hasattr(variable.aval, "dtype")
     ]
-    real = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
-    if equation.primitive.name in _NEEDS_ONE_DTYPE and len(set(real)) > 1:
+    inexact = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
+    if equation.primitive.name in _NEEDS_ONE_DTYPE and len(set(inexact)) > 1:
         result = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
-        common = result if result in real else real[0]
+        common = result if result in inexact else inexact[0]
         typed = zip(inputs, dtypes, strict=True)
-        inputs = tuple(jnp.asarray(x, common) if d in real else x for x, d in typed)
+        inputs = tuple(jnp.asarray(x, common) if d in inexact else x for x, d in typed)
     return bind(equation, *inputs)
 
 
-def isolated(function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
-    """`function(*arguments)`, with the NumPy arrays that it captured replaced by copies."""
-    dtype = jnp.result_type(arguments[-1], 1.0)
+def trace_isolated(
+    function: Callable[..., jax.Array], *arguments: Any
+) -> tuple[Jaxpr, list[Any], bool]:
+    """Its code, copies of the constants that it captured, and whether it needs float32 inputs."""
+    needs_float32 = False
     try:
         closed = jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)
     except TypeError as error:
         if "same dtypes" not in str(error) or not jax.config.read("jax_enable_x64"):
             raise
         # The user's own compiled code holds an array in float32, so that is all there is.
-        arguments = tuple(jnp.asarray(argument, jnp.float32) for argument in arguments)
+        needs_float32 = True
+        singles = [jax.ShapeDtypeStruct(np.shape(argument), np.float32) for argument in arguments]
         with jax.enable_x64(False):
-            closed = jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)
+            closed = jax.make_jaxpr(lambda *inputs: function(*inputs))(*singles)
     constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
-    return jnp.asarray(interpret(closed.jaxpr, constants, arguments, _bind_alike)[0], dtype)
+    return closed.jaxpr, constants, needs_float32
+
+
+def isolated(function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
+    """`function(*arguments)`, with the NumPy arrays that it captured replaced by copies."""
+    dtype = jnp.result_type(arguments[-1], 1.0)
+    code, constants, needs_float32 = trace_isolated(function, *arguments)
+    if needs_float32:
+        arguments = tuple(jnp.asarray(argument, jnp.float32) for argument in arguments)
+    return jnp.asarray(interpret(code, constants, arguments, bind_alike)[0], dtype)

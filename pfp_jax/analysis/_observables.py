@@ -1,54 +1,73 @@
 """What physicists read off a periodic density."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
+from scipy import sparse
 
-from pfp_jax._runtime._arrays import AnyArray, contract, is_traced, namespace
+from pfp_jax._runtime._arrays import AnyArray, contract, is_traced, namespace, on_host
 from pfp_jax.core import _checks
-from pfp_jax.core._boundaries import Circle
+from pfp_jax.core._boundaries import Edge
 from pfp_jax.core._coefficients import coefficients, has_tracers, traced_coefficients
-from pfp_jax.core._density import as_observable, as_time
-from pfp_jax.core._gridded import GridDensity, check_density
+from pfp_jax.core._density import Time, as_observable, as_time
+from pfp_jax.core._gridded import GridDensity, Timeline, check_density
+from pfp_jax.core._observable import Function, Observable
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.discretisation._drift_jumps import place_jumps
 from pfp_jax.discretisation._elements import Elements
 from pfp_jax.discretisation._stencils import stencils
 
 
+def _along(
+    matrix: sparse.csr_array, values: Float[AnyArray, "*shape"], axis: int
+) -> Float[AnyArray, "*shape"]:
+    """Apply a square sparse matrix along one axis."""
+    xp = namespace(values)
+    moved = xp.moveaxis(values, axis, 0)
+    columns = moved.reshape(len(moved), -1)
+    if is_traced(values):
+        entries = matrix.tocoo()
+        terms = entries.data[:, None] * columns[entries.col]
+        product = jnp.zeros_like(columns).at[entries.row].add(terms)
+    else:
+        product = matrix @ columns
+    return xp.moveaxis(product.reshape(moved.shape), 0, axis)
+
+
 def _current(
-    sde: PeriodicSDE, density: GridDensity, phases: AnyArray, layers: AnyArray
-) -> AnyArray:
-    grid = density.grid
+    sde: PeriodicSDE,
+    density: GridDensity,
+    phases: Float[AnyArray, " times"],
+    layers: Float[AnyArray, " times *shape"],
+) -> Float[AnyArray, "times *shape dim"]:
+    grid, order = density.grid, density.settings.get("order", 2)
     evaluate = traced_coefficients if is_traced(phases) or has_tracers(sde) else coefficients
     drift, covariance = evaluate(sde, phases.reshape(-1, *[1] * grid.dim), grid.points)
     placed = place_jumps(sde, grid, phases, drift.reshape(len(drift), -1, grid.dim))
-    xp, current = namespace(drift, layers), placed.reshape(drift.shape) * layers[..., None]
-    for axis, (size, h, edges) in enumerate(
-        zip(grid.shape, grid.spacing, density._edges, strict=True)
-    ):
-        matrix = stencils(size, density.settings.get("order", 2), edges).derivative.toarray() / (
-            2 * h
-        )
-        spread = xp.moveaxis(covariance[..., axis] * layers[..., None], 1 + axis, -1)
-        current = current - xp.moveaxis(contract(spread, matrix.T), -1, 1 + axis)
+    u = on_host(layers)[..., None]
+    current = placed.reshape(drift.shape) * u
+    for axis, edges in enumerate(density._edges):
+        derivative = stencils(grid.shape[axis], order, edges).derivative / grid.spacing[axis]
+        current = current - _along(derivative, covariance[..., axis] * u, 1 + axis) / 2
     return current
 
 
-def current(sde: PeriodicSDE, density: GridDensity, t: Any) -> Float[AnyArray, "*shape dim"]:
+def current(sde: PeriodicSDE, density: GridDensity, t: Time) -> Float[AnyArray, "*shape dim"]:
     """The probability current Jᵢ = fᵢu − ½ Σⱼ ∂ⱼ(Σᵢⱼu) at one time, at the cell centres."""
     check_density(sde, density)
     phase = as_time(t) / sde.period
     return _current(sde, density, namespace(phase).atleast_1d(phase), density.at(t)[None])[0]
 
 
-def mean_velocity(sde: PeriodicSDE, density: GridDensity, axis: int = 0, t: Any = None) -> AnyArray:
+def mean_velocity(
+    sde: PeriodicSDE, density: GridDensity, axis: int = 0, t: Time | None = None
+) -> Float[AnyArray, ""]:
     """∫J dx around the circle `axis`: the mean speed at time `t`, or over the period by default."""
     check_density(sde, density)
     (axis,) = _checks.axis_list("axis", [axis], sde.dim)
-    if not isinstance(sde.axes[axis], Circle) or density._edges[axis][0] != "wrap":
+    if not sde.boundaries[axis].is_periodic or density._edges[axis][0] != Edge.WRAP:
         raise ValueError(
             f"`axis` {axis} must be a pfp.Circle that the grid covers whole. On any other axis "
             f"there is no net motion; see pfp.current."
@@ -68,35 +87,52 @@ class Harmonics(NamedTuple):
     lag: Float[AnyArray, "count+1 ..."]
 
 
-def harmonics(density: GridDensity, fn: Callable[[Any], Any], count: int = 3) -> Harmonics:
-    """The mean of an observable and its first `count` harmonics, with lags in radians."""
+def harmonics(density: GridDensity, fn: Function, count: int = 3) -> Harmonics:
+    """The mean of a real observable and its first `count` harmonics, with lags in radians.
+
+    As in `expect`, `fn` may give an array, and may jump or have kinks.
+    """
     _checks.instance("density", density, GridDensity)
-    count, timeline = _checks.count("count", count), _whole_timeline(density)
-    if isinstance(timeline, Elements):  # integrate each element's polynomial, however fast the wave
-        fine = Elements(timeline.edges).split(np.ceil(2 * count * timeline.widths))
-        waves = np.zeros((count + 1, len(timeline.nodes)), complex)
-        for phase, weight in zip(fine.nodes, fine.quadrature, strict=True):
-            nodes, shares = timeline.stencil(phase)
-            wave = weight * np.exp(2j * np.pi * np.arange(count + 1) * phase)
-            np.add.at(waves.T, nodes, np.outer(shares, wave))
-    elif 2 * count < len(timeline.nodes):
-        waves = timeline.quadrature * np.exp(
-            2j * np.pi * np.outer(np.arange(count + 1), timeline.nodes)
+    if density._batch_shape:
+        return density._for_each(lambda member: harmonics(member, fn, count))
+    transform = _fourier_transform(_whole_timeline(density), _checks.count("count", count))
+    observable = Observable.of(as_observable(fn), density.dim)
+    if observable.is_complex:
+        raise TypeError(
+            "`fn` is complex, but amplitudes and lags describe a real signal. Ask for both parts "
+            "with lambda x: jnp.stack([fn(x).real, fn(x).imag]), or use density.expect, which "
+            "takes complex values."
         )
-    else:
-        raise ValueError(
-            f"`count`={count} harmonics need more than {2 * count} layers. Ask for fewer."
-        )
-    series = density._integrate(as_observable(fn), density._nodal)
-    xp = namespace(series)
-    modes = (waves.reshape(*waves.shape, *[1] * (series.ndim - 1)) * series).sum(axis=1)
+    modes = contract(transform, density._integrate(observable, on_host(density._nodal)))
+    xp, mean = namespace(modes), modes[:1].real
     return Harmonics(
-        amplitude=xp.concatenate([modes[:1].real, 2 * xp.abs(modes[1:])]),
-        lag=xp.concatenate([0 * modes[:1].real, xp.angle(modes[1:])]),
+        amplitude=xp.concatenate([mean, 2 * xp.abs(modes[1:])]),
+        lag=xp.concatenate([xp.zeros_like(mean), xp.angle(modes[1:])]),
     )
 
 
-def _whole_timeline(density: GridDensity) -> Any:
+def _fourier_transform(timeline: Timeline, count: int) -> Complex[np.ndarray, "count+1 nodes"]:
+    """The matrix from values at the nodes to their means against exp(inωt)."""
+
+    def weighted_basis(rule: Timeline) -> Complex[np.ndarray, "count+1 _"]:
+        return rule.quadrature * np.exp(2j * np.pi * np.outer(np.arange(count + 1), rule.nodes))
+
+    if not isinstance(timeline, Elements):
+        if 2 * count >= len(timeline.nodes):
+            raise ValueError(
+                f"`count`={count} harmonics need more than {2 * count} layers. Ask for fewer."
+            )
+        return weighted_basis(timeline)
+    # Each element's polynomial is integrated in pieces no longer than half of the fastest cycle.
+    fine = Elements(timeline.edges).split(np.ceil(2 * count * timeline.widths))
+    transform = np.zeros((count + 1, len(timeline.nodes)), complex)
+    for phase, column in zip(fine.nodes, weighted_basis(fine).T, strict=True):
+        nodes, shares = timeline.stencil(phase)
+        np.add.at(transform.T, nodes, np.outer(shares, column))
+    return transform
+
+
+def _whole_timeline(density: GridDensity) -> Timeline:
     if not density._timeline.is_whole:
         raise ValueError("`density` covers only part of the period. Project it without `span`.")
     return density._timeline

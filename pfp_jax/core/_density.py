@@ -1,17 +1,15 @@
 """What every periodic density can do, whichever method found it."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float, Inexact
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
-from pfp_jax._runtime._devices import float64
-from pfp_jax.core import _checks, _mistakes
+from pfp_jax.core import _checks
+from pfp_jax.core._observable import Function, Observable
 from pfp_jax.core._results import Record, summary
 
 if TYPE_CHECKING:
@@ -19,11 +17,14 @@ if TYPE_CHECKING:
 
     from pfp_jax.core._gridded import GridDensity
 
+Time = Float[ArrayLike, ""]
+Points = Float[ArrayLike, "... dim"] | Sequence[Any]
+
 
 class Density(abc.ABC):
     """A time-periodic probability density u(t, x)."""
 
-    period: Any
+    period: float | Float[AnyArray, "*batch"]
     settings: Record
     diagnostics: Record
 
@@ -33,15 +34,15 @@ class Density(abc.ABC):
         """The number of coordinates."""
 
     @abc.abstractmethod
-    def __call__(self, t: Any, x: Any) -> Float[AnyArray, "..."]:
+    def __call__(self, t: Time, x: Points) -> Float[AnyArray, "..."]:
         """u at one time, taken modulo the period, and points of shape `(..., dim)`."""
 
     @abc.abstractmethod
-    def expect(self, fn: Callable[[Any], Any], t: Any) -> AnyArray:
+    def expect(self, fn: Function, t: Time) -> Inexact[AnyArray, "..."]:
         """∫ fn(x) u(t, x) dx, for a JAX function of one point."""
 
     @abc.abstractmethod
-    def marginal(self, axes: Any) -> "GridDensity":
+    def marginal(self, axes: int | Sequence[int]) -> "GridDensity":
         """The density of one coordinate, or of several in the order given."""
 
     @abc.abstractmethod
@@ -82,7 +83,7 @@ def _interval(low: float, high: float) -> str:
     return f"[{low:.{digits}g}, {high:.{digits}g}]"
 
 
-def as_time(t: Any) -> Any:
+def as_time(t: Time) -> float | Float[AnyArray, ""]:
     if np.ndim(t) != 0:
         raise ValueError(
             f"`t` must be one time, but has shape {np.shape(t)}. Time comes first, as in "
@@ -91,8 +92,11 @@ def as_time(t: Any) -> Any:
     return t if is_traced(t) else _checks.finite("t", t)
 
 
-def as_points(x: Any, dim: int) -> Float[AnyArray, "... dim"]:
-    x = namespace(x).asarray(x, dtype=float)
+def as_points(x: Points, dim: int) -> Float[AnyArray, "... dim"]:
+    xp = namespace(x)
+    if xp.iscomplexobj(xp.asarray(x)):
+        raise TypeError("`x` is complex. Pass its real and imaginary parts as two coordinates.")
+    x = xp.asarray(x, dtype=float)
     if x.ndim == 0 and dim == 1:
         x = x[None]
     if x.shape[-1:] != (dim,):
@@ -101,20 +105,13 @@ def as_points(x: Any, dim: int) -> Float[AnyArray, "... dim"]:
     return x
 
 
-def as_observable(fn: Any) -> Callable[[Any], Any]:
+def as_observable(fn: Function) -> Function:
     if not callable(fn):
         raise TypeError(f"`fn` must be a function fn(x), but got {fn!r}. Write expect(fn, t).")
     return fn
 
 
-def observe(fn: Callable[[Any], Any], points: Float[np.ndarray, "n dim"]) -> AnyArray:
-    """An observable at each point: in float64, unless it closes over traced values."""
-    mapped = jax.vmap(lambda x: jnp.asarray(fn(x)))
-    try:
-        if is_traced(mapped(jnp.asarray(points[:1]))):
-            return mapped(jnp.asarray(points))
-        with float64():
-            return np.asarray(mapped(jnp.asarray(points)))
-    except Exception as error:
-        _mistakes.raise_if_not_traceable("fn", error)
-        raise
+def observe(fn: Function, points: Float[AnyArray, "n dim"]) -> Inexact[AnyArray, "n ..."]:
+    """An observable at each point: in float64, unless it or the points are traced."""
+    observable = Observable.of(fn, points.shape[1], in_float64=not is_traced(points))
+    return observable.at_once(points).reshape(len(points), *observable.shape)

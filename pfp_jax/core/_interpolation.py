@@ -1,19 +1,32 @@
 """Local polynomial interpolation, in space and in time."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 
 _POINTS_AT_OPEN_END = 4
+"""The stencil shrinks no further than to a cubic."""
+
+Stencil = tuple[Int[AnyArray, "... points"], Float[AnyArray, "... points"]]
+"""The indices of some stored values, and the weights that interpolate them."""
+
+
+@functools.cache
+def gauss(count: int) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " count"]]:
+    """The Gauss–Legendre nodes and weights on (−½, ½)."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return nodes / 2, weights / 2
 
 
 def lagrange(
-    nodes: Float[np.ndarray, " n"], position: AnyArray, used: Bool[AnyArray, "... n"] | None = None
+    nodes: Float[np.ndarray, " n"],
+    position: Float[AnyArray, "..."],
+    used: Bool[AnyArray, "... n"] | None = None,
 ) -> Float[AnyArray, "... n"]:
     """The weights that interpolate values at `nodes`, or the `used` ones, to each position."""
     xp = namespace(position)
@@ -25,8 +38,12 @@ def lagrange(
 
 
 def stencil(
-    position: AnyArray, size: int, points: int, wrap: bool, open_ends: Sequence[bool] = ()
-) -> tuple[AnyArray, AnyArray]:
+    position: Float[AnyArray, "..."],
+    size: int,
+    points: int,
+    wrap: bool,
+    open_ends: Sequence[bool] = (),
+) -> Stencil:
     """Indices and weights of the `points` values nearest each position, of `size` in all.
 
     Near an open end the stencil shrinks to stay centred: a long one-sided polynomial through a
@@ -40,11 +57,13 @@ def stencil(
     offsets, used = np.arange(points), None
     indices = first[..., None] + offsets
     if any(open_ends):
-        before = xp.floor(position)[..., None] + 1
-        low, high = (xp.maximum(2 * n, _POINTS_AT_OPEN_END) for n in (before, size - before))
-        used = ((indices < low) | (not open_ends[0])) & (
-            (indices >= size - high) | (not open_ends[1])
-        )
+        cells_before = xp.floor(position)[..., None] + 1
+        used = xp.ones(indices.shape, bool)
+        if open_ends[0]:
+            used = used & (indices < xp.maximum(2 * cells_before, _POINTS_AT_OPEN_END))
+        if open_ends[1]:
+            width = xp.maximum(2 * (size - cells_before), _POINTS_AT_OPEN_END)
+            used = used & (indices >= size - width)
     return indices % size, lagrange(offsets.astype(float), position - first, used)
 
 
@@ -75,7 +94,7 @@ class Layers:
     def is_whole(self) -> bool:
         return self.kept in (None, self.count)
 
-    def stencil(self, phase: Any) -> tuple[AnyArray, AnyArray]:
+    def stencil(self, phase: Float[AnyArray, ""]) -> Stencil:
         """The nodes and weights that give the value at a phase."""
         xp = namespace(phase)
         position = xp.asarray((phase * self.count - self.first + 0.5) % self.count - 0.5)
