@@ -1,104 +1,114 @@
-"""The paper's three losses, and the kernel that gives each its own Adam step in turn."""
+"""The paper's Algorithm 1: alternating Adam, in which each loss moves the weights in its turn.
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+Adam's steps do not depend on the size of a loss, so losses in different units need no weights.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, PyTree
 
-from pfp_jax._runtime._arrays import AnyArray
-from pfp_jax.neural._equation import Equation
-from pfp_jax.neural._forward import by_hessian, forward
-from pfp_jax.neural._loop import State
-from pfp_jax.neural._recipe import Recipe
-
-LOSSES = ("residual", "reference", "periodicity")
-"""L₁, L₂ and L₃."""
+Model = TypeVar("Model")
 
 
-class PointSets(NamedTuple):
-    """The training set 𝔛, the reference set 𝔜 with its densities, and the boundary set ℨ.
+def _masked_adam(name: str, rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
+    """An Adam that gives no update, and keeps its moments and its count, unless it is its turn."""
 
-    Densities are in units of the model's `height`, and times in periods.
+    def is_due(step: Array, turn: str) -> Bool[Array, ""]:
+        return jnp.asarray(turn == name)
+
+    return optax.conditionally_mask(optax.adam(rate), is_due, forward_extra_args=True)
+
+
+def alternating_adam(
+    rates: Mapping[str, optax.ScalarOrSchedule],
+) -> optax.GradientTransformationExtraArgs:
+    """The optimiser of Algorithm 1: an `optax.multi_transform` with one Adam for each loss.
+
+    On the turn of loss i, with gradient g, only that loss's moments and step count k advance:
+
+        mᵢ ← β₁mᵢ + (1 − β₁) g,    vᵢ ← β₂vᵢ + (1 − β₂) g²,
+        Δθ = −ηᵢ(k) (mᵢ / (1 − β₁ᵏ)) / (√(vᵢ / (1 − β₂ᵏ)) + ε).
+
+    Args:
+        rates: maps each loss's name to its learning rate ηᵢ, a number or an optax schedule.
+
+    Returns:
+        An optimiser for `alternating_step`. `init(model)` gives its state, and
+        `update(gradient, state, turn=name)` gives Δθ and the next state.
     """
+    if not isinstance(rates, Mapping) or not rates:
+        raise TypeError(
+            f"`rates` must map each loss's name to a learning rate, as in "
+            f"{{'residual': 1e-3, 'reference': 2e-3}}, but got {rates!r}."
+        )
+    # A multi-transform gives each part of a tree to one optimiser. Every Adam needs all the
+    # weights, so the tree holds a copy of them under each name.
+    names = list(rates)
+    adams: dict[Any, Any] = {name: _masked_adam(name, rate) for name, rate in rates.items()}
+    combined = optax.multi_transform(adams, {name: name for name in names})
 
-    residual: Equation
-    reference: tuple[Float[AnyArray, "points n"], Float[AnyArray, " points"]]
-    periodicity: Float[AnyArray, "points n"]
+    def init(model: PyTree) -> optax.OptState:
+        return combined.init(dict.fromkeys(names, eqx.filter(model, eqx.is_inexact_array)))
 
+    def update(
+        gradient: PyTree, state: optax.OptState, params: PyTree = None, *, turn: str
+    ) -> tuple[PyTree, optax.OptState]:
+        _check_name(turn, names)
+        updates: Any
+        updates, state = combined.update(dict.fromkeys(names, gradient), state, turn=turn)
+        return updates[turn], state
 
-def errors(
-    name: str, u: Callable[[Array], Array], data: Any, derivatives: str
-) -> Float[Array, " points"]:
-    """The terms whose mean is the named loss."""
-    if name == "residual":
-        differentiate = by_hessian if derivatives == "hessian" else forward
-        jet = differentiate(u, data.points, data.velocity, data.directions.swapaxes(0, 1))
-        return (jet.rate + data.growth * jet.value) ** 2
-    if name == "reference":
-        return (jax.vmap(u)(data[0]) - data[1]) ** 2
-    return jnp.abs(jax.vmap(u)(data.at[:, 0].set(0)) - jax.vmap(u)(data.at[:, 0].set(1)))
-
-
-@functools.cache
-def alternating_adam(recipe: Recipe) -> optax.GradientTransformationExtraArgs:
-    """Three Adams over three copies of the gradient. Only the one named by `turn` advances."""
-
-    def on_turn(name: str, schedule: optax.Schedule) -> optax.GradientTransformationExtraArgs:
-        def is_due(step: Any, turn: str) -> Array:
-            return jnp.asarray(turn == name)
-
-        return optax.conditionally_mask(optax.adam(schedule), is_due, forward_extra_args=True)
-
-    adams = dict(zip(LOSSES, map(on_turn, LOSSES, recipe._schedules()), strict=True))
-    return optax.multi_transform(adams, {name: name for name in LOSSES})  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
-def epoch_kernel(
-    recipe: Recipe, state: State, sets: PointSets, rows: dict[str, Int[Array, "batches batch"]]
-) -> State:
-    """For each mini-batch, one step on each of the losses that has `rows`."""
-    weights, structure = eqx.partition(state.model.network, eqx.is_inexact_array)
-
-    def model_of(weights: Any) -> Any:
-        return eqx.tree_at(
-            lambda model: model.network, state.model, eqx.combine(weights, structure)
+def _check_name(name: str, names: list[str]) -> None:
+    if name not in names:
+        raise ValueError(
+            f"The loss {name!r} has no learning rate. Add it to the `rates` of alternating_adam, "
+            f"which name {names}."
         )
 
-    def loss(weights: Any, name: str, rows: Array) -> Array:
-        data = jax.tree.map(lambda array: array[rows], getattr(sets, name))
-        return errors(name, model_of(weights).relative, data, recipe.derivatives).mean()
 
-    def step(carry: tuple[Any, Any], rows: dict[str, Array]) -> tuple[tuple[Any, Any], None]:
-        weights, moments = carry
-        for name in filter(rows.__contains__, LOSSES):
-            gradients = dict.fromkeys(LOSSES, jax.grad(loss)(weights, name, rows[name]))
-            updates: Any
-            updates, moments = alternating_adam(recipe).update(gradients, moments, turn=name)
-            weights = optax.apply_updates(weights, updates[name])
-        return (weights, moments), None
+def alternating_step(
+    optimiser: optax.GradientTransformationExtraArgs,
+    losses: Mapping[str, Callable[[Model, Any], Float[Array, ""]]],
+    model: Model,
+    state: optax.OptState,
+    batches: Mapping[str, Any],
+) -> tuple[Model, optax.OptState, dict[str, Float[Array, ""]]]:
+    """Lines 3 to 5 of Algorithm 1: θ ← θ + Adamᵢ(∇Lᵢ(θ, batchᵢ)), for each loss Lᵢ in turn.
 
-    (weights, moments), _ = lax.scan(step, (weights, state.optimiser), rows)
-    return State(model_of(weights), moments)
+    Each gradient is taken at the weights that the turn before it left.
 
+    Args:
+        optimiser: from `alternating_adam`.
+        losses: maps names to functions `loss(model, batch)`, in the order of their turns. Leave
+            one out to skip it, as in a warm-up.
+        model: any pytree, such as an Equinox module. Its floating-point arrays are the weights θ.
+        state: from `optimiser.init(model)`, or from the step before.
+        batches: maps each loss's name to its mini-batch.
 
-def losses_kernel(model: Any, sets: PointSets) -> dict[str, Array]:
-    """Each loss over the whole of its set."""
+    Returns:
+        The new model, the new state, and each loss as it was at the start of its turn.
+    """
+    if missing := [name for name in losses if name not in batches]:
+        raise ValueError(f"`batches` has no entry for {missing}. Give one for each of `losses`.")
+    weights, structure = eqx.partition(model, eqx.is_inexact_array)
+    if not jax.tree.leaves(weights):
+        raise ValueError("`model` has no weights to train. Make them floating-point arrays.")
 
-    def mean(name: str) -> Array:
-        data = getattr(sets, name)
-        size = len(jax.tree.leaves(data)[0])
-        chunks = -(-size // 256)
-        rows = (jnp.arange(chunks * 256) % size).reshape(chunks, 256)
+    def loss(weights: PyTree, name: str) -> Float[Array, ""]:
+        return losses[name](eqx.combine(weights, structure), batches[name])
 
-        def part(rows: Array) -> Array:
-            return errors(name, model.relative, jax.tree.map(lambda a: a[rows], data), "forward")
-
-        return lax.map(part, rows).ravel()[:size].mean()
-
-    return {name: mean(name) for name in LOSSES}
+    values = {}
+    for name in losses:
+        with jax.default_matmul_precision("highest"):
+            values[name], gradient = jax.value_and_grad(loss)(weights, name)
+        updates, state = optimiser.update(gradient, state, turn=name)
+        weights = optax.apply_updates(weights, updates)
+    return eqx.combine(weights, structure), state, values

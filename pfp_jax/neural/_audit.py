@@ -106,13 +106,14 @@ def compare_moments(
         return found, []
     return found, [
         f"The network's moments differ from those of fresh paths by up to {gap.max():.2g} standard "
-        f"deviations, so the density is inaccurate. Train for longer, or with a larger network."
+        f"deviations, so the density is inaccurate. Call pfp.train with more steps or a larger "
+        f"network."
     ]
 
 
 def mass_warnings(mass: Mass) -> list[str]:
     message = (
         f"The normalising constant is uncertain by {mass.error:.1%}: the network has mass where "
-        f"the paths seldom go. Raise `steps`."
+        f"the paths seldom go. Call pfp.train with more `steps`."
     )
     return [] if mass.error <= _POOR_MASS else [message]

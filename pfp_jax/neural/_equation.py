@@ -20,6 +20,7 @@ from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core._coefficients import in_chunks
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural._inputs import Units
+from pfp_jax.neural._residual import Coefficients, expanded_coefficients
 
 
 class Equation(NamedTuple):
@@ -39,19 +40,8 @@ class Equation(NamedTuple):
 @eqx.filter_jit
 def _coefficients(
     sde: PeriodicSDE, t: Float[AnyArray, " points"], x: Float[AnyArray, "points dim"]
-) -> tuple[Array, ...]:
-    """f, ∇·Σ, σ and c."""
-
-    def spreading(t: Array, x: Array) -> Array:
-        if sde.additive:
-            return jnp.zeros_like(x)
-        return jnp.einsum("ijj->i", jax.jacfwd(sde.covariance, argnums=1)(t, x))
-
-    def at(t: Array, x: Array) -> tuple[Array, ...]:
-        growth = jnp.trace(jax.jacfwd(lambda x: sde.ito_drift(t, x) - spreading(t, x) / 2)(x))
-        return sde.ito_drift(t, x), spreading(t, x), sde.noise_matrix(t, x), growth
-
-    return jax.vmap(at)(t, x)
+) -> Coefficients:
+    return jax.vmap(lambda t, x: expanded_coefficients(sde, t, x))(t, x)
 
 
 def _in_units(sde: PeriodicSDE, units: Units, points: np.ndarray) -> list[np.ndarray]:

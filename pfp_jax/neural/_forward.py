@@ -6,7 +6,8 @@ The Fokker–Planck residual needs only the slopes along the m columns sₖ of �
     𝓛 g(h) = g′(h) 𝓛h − ½ g″(h) Σₖ (sₖ·∇h)²,
 
 so m + 2 arrays a layer suffice, where a Hessian takes about dim². The rule is applied to the
-traced code, and so serves any network.
+traced code, and so serves any network. An operation with no rule of its own here is left to
+`jax.jvp`, and a network that cannot be rewritten at all to `jax.hessian`.
 """
 
 from collections.abc import Callable
@@ -62,15 +63,15 @@ def _through_layer(function: Callable[[Array], Array], h: Jet) -> Jet:
 def _through_anything(function: Callable[..., list[Array]], jets: list[Jet]) -> list[Any]:
     values, slopes, rates = zip(*jets, strict=True)
     outputs: list[Any] = function(*values)
-    real = [i for i, output in enumerate(outputs) if jnp.issubdtype(output.dtype, jnp.floating)]
+    smooth = [i for i, output in enumerate(outputs) if jnp.issubdtype(output.dtype, jnp.inexact)]
 
     def first(at: tuple[Array, ...], along: tuple[Array, ...]) -> list[Array]:
-        return jax.jvp(lambda *x: [function(*x)[i] for i in real], at, along)[1]
+        return jax.jvp(lambda *x: [function(*x)[i] for i in smooth], at, along)[1]
 
     def both(*along: Array) -> tuple[list[Array], list[Array]]:
         return jax.jvp(lambda *at: first(at, along), values, along)
 
-    derivatives = zip(real, *jax.vmap(both)(*slopes), first(values, rates), strict=True)
+    derivatives = zip(smooth, *jax.vmap(both)(*slopes), first(values, rates), strict=True)
     for i, slope, curvature, rate in derivatives:
         outputs[i] = Jet(outputs[i], slope, rate - curvature.sum(0) / 2)
     return outputs
@@ -90,7 +91,8 @@ def _apply(equation: JaxprEqn, *inputs: Any) -> Any:
     jets = [inputs[i] for i in active]
     kinds: list[Any] = [variable.aval for variable in equation.outvars]
     alike = [(a.shape, a.dtype) for a in kinds] == [(j.value.shape, j.value.dtype) for j in jets]
-    if len(jets) == 1 and alike and _acts_entry_by_entry(equation):
+    is_real = jnp.issubdtype(jets[0].value.dtype, jnp.floating)
+    if len(jets) == 1 and alike and is_real and _acts_entry_by_entry(equation):
         outputs = [_through_activation(lambda value: function(value)[0], jets[0])]
     elif _is_layer(equation, active, jets[0]):
         outputs = [_through_layer(lambda value: function(value)[0], jets[0])]
@@ -109,6 +111,19 @@ def forward(
     directions: Float[Array, "m batch n"],
 ) -> Jet:
     """A scalar function at each point, with its slopes along `directions` and its rate."""
+    try:
+        return _in_one_pass(function, points, velocity, directions)
+    except Exception:
+        # A custom_vjp has no forward mode, for one. A fault in `function` itself is raised again.
+        return by_hessian(function, points, velocity, directions)
+
+
+def _in_one_pass(
+    function: Callable[[Float[Array, "n"]], Float[Array, ""]],
+    points: Float[Array, "batch n"],
+    velocity: Float[Array, "batch n"],
+    directions: Float[Array, "m batch n"],
+) -> Jet:
     closed = jax.make_jaxpr(jax.vmap(function))(points)
     (result,) = interpret(closed.jaxpr, closed.consts, [Jet(points, directions, velocity)], _apply)
     if isinstance(result, Jet):

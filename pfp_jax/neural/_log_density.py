@@ -100,10 +100,13 @@ def train_log_density(
         mix = _mix(number * ROUND + np.arange(ROUND), steps, optimiser is not None)
         return on_all_devices(_objective.descend_kernel, (chosen, state, mix, rate), batches)
 
+    def measure(model: _networks.LogDensity) -> dict[str, Any]:
+        return compiled(_objective.held_out_kernel)(model, held_out, rate)
+
     outcome = run_rounds(
         State(model, chosen.init(weights)),
         advance,
-        lambda model: compiled(_objective.held_out_kernel)(model, held_out, rate),
+        measure,
         [ROUND] * (steps // ROUND),
         progress,
         checkpoint,
@@ -118,6 +121,7 @@ def train_log_density(
                 gaps.append(_slow_modes.gaps(model, mass.log_series, pool))
             model, correction = _slow_modes.corrected(model, gaps)
             mass = _audit.integrate(model, units, proposal, steady, steps // 250, rng)
+            residual = float(measure(model)["residual"])
     settings = {"method": "neural", "steps": steps, "batch": batch, "seed": seed}
     density = NeuralDensity(
         period=sde.period,
@@ -139,8 +143,8 @@ def train_log_density(
     if not residual <= _audit.POOR_RESIDUAL:
         warnings.append(
             f"On fresh paths the network misses the equation by {residual:.0%} of the size of its "
-            f"terms, so the density may be inaccurate. Raise `steps`, or use a larger network "
-            f"with a smooth activation."
+            f"terms, so the density may be inaccurate. Call pfp.train with more `steps`, or with a "
+            f"larger network that has a smooth activation."
         )
     warnings = settled.warnings + outcome.warnings + warnings + _audit.mass_warnings(mass)
     diagnostics = Record(

@@ -124,8 +124,8 @@ def run_rounds(
             if not np.isfinite(row).all():
                 warnings.append(
                     f"The loss became infinite or NaN by step {sum(steps[: number + 1])}, so "
-                    f"training stopped and kept the network of step {sum(steps[: best()])}. Use a "
-                    f"smaller learning rate, and check that the model is smooth."
+                    f"training stopped and kept the network of step {sum(steps[: best()])}. Check "
+                    f"that the model is smooth, or call pfp.train with a smaller learning rate."
                 )
                 break
             for values, value in zip(history.values(), row.tolist(), strict=True):

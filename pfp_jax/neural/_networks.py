@@ -2,8 +2,8 @@
 
 import itertools
 import sys
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,6 +14,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from pfp_jax._runtime._arrays import AnyArray, namespace
 from pfp_jax.core._identity import code_digest
 from pfp_jax.neural._inputs import Inputs
+
+Network: TypeAlias = Callable[[Float[Array, "inputs"]], Float[Array, "..."]]
+"""A callable pytree that maps a vector to one number, of shape () or (1,)."""
 
 REACH = 3.0
 """The scaled inputs of the paper's network run from −REACH to REACH, where sigmoids bend."""

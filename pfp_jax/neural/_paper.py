@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -16,10 +15,10 @@ from pfp_jax.core._identity import digest
 from pfp_jax.core._results import Record
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural import _audit, _networks
-from pfp_jax.neural._alternating import (
+from pfp_jax.neural._paper_losses import (
     LOSSES,
     PointSets,
-    alternating_adam,
+    optimiser_of,
     epoch_kernel,
     losses_kernel,
 )
@@ -170,9 +169,8 @@ def train_paper(
         }
         return {"loss": float(combined) * height**2, **losses}
 
-    weights = dict.fromkeys(LOSSES, eqx.filter(model.network, eqx.is_inexact_array))
     rounds = [recipe._batches] * (recipe.warm_up + recipe.epochs)
-    state = State(model, alternating_adam(recipe).init(weights))
+    state = State(model, optimiser_of(recipe).init(model.network))
     outcome = run_rounds(state, advance, measure, rounds, progress, checkpoint)
     density = NeuralDensity(
         period=sde.period,
@@ -196,7 +194,8 @@ def train_paper(
     if not misfit <= _POOR_FIT + noise:
         warnings.append(
             f"The network misses its reference data by {misfit:.0%}: it has collapsed or is "
-            f"undertrained. Use the default `method`, or more `epochs` with a `warm_up`."
+            f"undertrained. Call pfp.train with the default `method`, or with a pfp.Recipe that "
+            f"has more `epochs` and a `warm_up`."
         )
     given = warn(*settled.warnings, *outcome.warnings, *warnings)
     diagnostics = Record(

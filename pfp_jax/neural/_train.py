@@ -106,7 +106,9 @@ def train(
         sde, bounds, seed, x0=x0, dt=dt, burn_in=burn_in, progress=progress, checkpoint=saver
     )
     if burn_in is None and settled.burn_in.escape:
-        raise ConvergenceError(f"{settled.burn_in.escape} If it is only slow, pass a `burn_in`.")
+        raise ConvergenceError(
+            f"{settled.burn_in.escape} If it is only slow, pass pfp.train a `burn_in`."
+        )
     run: Any = _log_density.train_log_density if method == "log-density" else _paper.train_paper
     return run(settled, bounds, key, checkpoint=saver, **options)
 
@@ -132,7 +134,7 @@ def _sizes(dim: int, steps: Any, batch: Any, hidden: Any, network: Any) -> dict[
     numbers = (
         batch * (dim + 2) * (4 * sum(hidden) + _log_density.ROUND * dim) + 8 * max(hidden) ** 2
     )
-    require_memory(16.0 * numbers, "A step of training", "Pass a smaller `batch` or `hidden`.")
+    require_memory(16.0 * numbers, "A step of training", "Pass pfp.train a smaller `batch` or `hidden`.")
     return {
         "steps": steps + -steps % _log_density.ROUND,
         "batch": batch + -batch % math.lcm(64, 8 * jax.device_count()),
