@@ -1,148 +1,198 @@
 """Neural densities, as datasets: arrays, and enough JSON to put them in place."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from xarray import Dataset
 
-from pfp_jax._runtime._arrays import read_only
-from pfp_jax.core._boundaries import Circle, Walls
+from pfp_jax._runtime._arrays import AnyArray, read_only
+from pfp_jax.core._boundaries import Axis, Circle, Walls
 from pfp_jax.core._results import Record
 from pfp_jax.io._netcdf import to_json
 from pfp_jax.neural import _networks
-from pfp_jax.neural._density import NeuralDensity, evaluate
-from pfp_jax.neural._inputs import Inputs, Units
+from pfp_jax.neural._density import NeuralDensity
+from pfp_jax.neural._gaussians import Gaussians
+from pfp_jax.neural._inputs import Inputs
 from pfp_jax.neural._loop import named_arrays, with_arrays
-from pfp_jax.neural._proposal import Gaussians, Proposal
+from pfp_jax.neural._networks import LogDensity, Model, Network, PlainDensity
+from pfp_jax.neural._normalised import NormalisedNetwork, evaluate
+from pfp_jax.neural._proposal import MixtureProposal, Proposal, UniformProposal
+from pfp_jax.neural._tails import Tails
+from pfp_jax.neural._units import Units
 
-_AXES: dict[str, Any] = {"circle": Circle, "walls": Walls}
-_INPUT_ARRAYS = ("mean", "spread", "path", "whitening", "walls")
-_INPUT_LAYOUT = ("lines", "circles", "silent", "harmonics", "jumps", "tones")
+Arrays = dict[str, Float[AnyArray, "..."]]
+
+_AXES: dict[str, type[Circle | Walls]] = {"circle": Circle, "walls": Walls}
+# Each name in a file, with the field of `Inputs` that it holds.
+_INPUT_ARRAYS = {
+    "input_mean": "mean",
+    "input_spread": "spread",
+    "input_path": "path",
+    "input_whitening": "whitening",
+    "input_walls": "walls",
+}
+_INPUT_LAYOUT = {
+    "lines": "lines",
+    "circles": "circles",
+    "silent": "silent",
+    "harmonics": "harmonics",
+    "jumps": "jumps",
+    "tones": "tones",
+}
 _PLAIN_ARRAYS = ("shift", "stretch", "height")
-_MIXTURE_ARRAYS = ("weights", "means", "roots")
+
+_PROBES = 16
+_PROBE_TOLERANCE = 1e-3
+"""Far above the rounding of another device, and far below the effect of another activation."""
 
 
 class NetworkMismatch(ValueError):
     """The `network` given to `load` is missing, or is not the one in the file."""
 
 
-def _probes(dim: int) -> np.ndarray:
-    return np.sin(np.arange(16 * (dim + 1)) ** 2.0).reshape(16, -1) / 2
+def _probe_points(dim: int) -> Float[np.ndarray, "probes n"]:
+    """Scattered points, whose stored outputs show later whether a network's code is the same."""
+    return np.sin(np.arange(_PROBES * (dim + 1)) ** 2.0).reshape(_PROBES, -1) / 2
+
+
+def _prefixed(prefix: str, arrays: Mapping[str, Any]) -> Arrays:
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+def _axis_entry(axis: Axis) -> tuple[str, float, float] | None:
+    return None if axis is None else (type(axis).__name__.lower(), axis.low, axis.high)
 
 
 def write_network(density: NeuralDensity) -> Dataset:
-    model, units, proposal = density._model, density._units, density._proposal
-    arrays = {
+    model, units, proposal, log_mass = density._single()
+    probes = _probe_points(density.dim)
+    arrays: Arrays = {
         "centre": units.centre,
         "scale": units.scale,
-        "log_mass": density._log_mass,
-        "proposal_path": proposal.path,
-        "probe_points": _probes(density.dim),
-        "probe_outputs": evaluate(model, _probes(density.dim)),
-    } | {f"network_{number}": array for number, array in named_arrays(model.network).items()}
-    layout: dict[str, Any] = {
-        "bounds": density.bounds,
-        "axes": [
-            axis and (type(axis).__name__.lower(), axis.low, axis.high) for axis in units.axes
-        ],
+        "log_mass": log_mass,
+        "probe_points": probes,
+        "probe_outputs": evaluate(model, probes),
+        **_prefixed("network_", named_arrays(model.network)),
     }
-    if isinstance(model, _networks.LogDensity):
-        layout["inputs"] = {name: getattr(model.inputs, name) for name in _INPUT_LAYOUT}
+    layout: dict[str, Any] = {"bounds": density.bounds, "axes": list(map(_axis_entry, units.axes))}
+    if isinstance(model, LogDensity):
+        inputs = model.inputs
+        layout["inputs"] = {name: getattr(inputs, field) for name, field in _INPUT_LAYOUT.items()}
+        arrays |= {name: getattr(inputs, field) for name, field in _INPUT_ARRAYS.items()}
         arrays["log_precision"] = model.log_precision
-        arrays |= {} if model.tilt is None else {"tilt": model.tilt}
-        arrays |= {f"input_{name}": getattr(model.inputs, name) for name in _INPUT_ARRAYS}
-        for name in _MIXTURE_ARRAYS:
-            arrays[f"proposal_{name}"] = np.stack([getattr(m, name) for m in proposal.mixtures])
+        if model.tilt is not None:
+            arrays["tilt"] = model.tilt
     else:
         arrays |= {name: getattr(model, name) for name in _PLAIN_ARRAYS}
-    history = dict(density.history)
-    return Dataset(
-        {
-            name: ([f"{name}_axis{i}" for i in range(np.ndim(a))], np.asarray(a))
-            for name, a in arrays.items()
-        }
-        | {
-            f"history_{name}": ("step", values)
-            for name, values in history.items()
-            if name != "step"
-        },
-        {"step": history["step"]},
-        {"period": density.period, "layout": to_json(layout)},
-    )
+    if isinstance(proposal, MixtureProposal):
+        arrays["proposal_path"] = proposal.mean_path
+        arrays |= _prefixed("proposal_", proposal.mixtures._asdict())
+    else:
+        arrays["proposal_path"] = np.zeros((1, density.dim))  # the format always has one
+    if density._tails is not None:
+        arrays |= _prefixed("tail_", density._tails._asdict())
 
-
-def _network(dataset: Dataset, settings: Record, inputs: int, plain: bool, own: Any) -> Any:
-    stored = {
-        name[8:]: dataset[name].values for name in map(str, dataset) if name.startswith("network_")
+    variables: dict[str, Any] = {
+        name: ([f"{name}_axis{i}" for i in range(np.ndim(array))], np.asarray(array))
+        for name, array in arrays.items()
     }
-    rng, hidden = np.random.default_rng(0), settings["hidden"]
-    empty: Any
-    if hidden is not None and plain:
-        empty = _networks.SigmoidNetwork(inputs, hidden, 1.0, settings["scaled"], rng)
-    elif hidden is not None:
-        empty = _networks.RidgeNetwork(inputs, hidden, stored[str(len(hidden))].shape[1] - 1, rng)
-    elif own is None:
+    history = {name: np.asarray(values) for name, values in density.history.items()}
+    steps = history.pop("step")
+    variables |= {f"history_{name}": ("step", values) for name, values in history.items()}
+    attributes = {"period": float(density.period), "layout": to_json(layout)}
+    return Dataset(variables, {"step": steps}, attributes)
+
+
+def _users_network(own: Any, inputs: int) -> Network:
+    if own is None:
         raise NetworkMismatch(
             "The file holds the weights of your own network, but not its code. Pass the same "
             "`network` to pfp.load as to pfp.train."
         )
+    try:
+        return _networks.own_network(own, inputs, jax.random.key(0))
+    except ValueError as error:
+        raise NetworkMismatch(str(error)) from error
+
+
+def _network(stored: Arrays, settings: Record, inputs: int, is_plain: bool, own: Any) -> Network:
+    """A new network of the right form, with the stored weights in place of its own."""
+    rng, hidden = np.random.default_rng(0), settings["hidden"]
+    if hidden is None:
+        untrained = _users_network(own, inputs)
+    elif is_plain:
+        untrained = _networks.SigmoidNetwork(inputs, hidden, 1.0, settings["scaled"], rng)
     else:
-        try:
-            empty = _networks.own_network(own, inputs, jax.random.key(0))
-        except ValueError as error:
-            raise NetworkMismatch(str(error)) from error
-    if {n: a.shape for n, a in named_arrays(empty).items()} != {
-        n: a.shape for n, a in stored.items()
-    }:
+        squares = stored[str(len(hidden))].shape[1] - 1
+        untrained = _networks.RidgeNetwork(inputs, hidden, squares, rng)
+    shapes = {name: array.shape for name, array in named_arrays(untrained).items()}
+    if shapes != {name: array.shape for name, array in stored.items()}:
         raise NetworkMismatch(
             "`network` has other layers than the stored one. Pass the one you trained."
         )
-    return with_arrays(empty, stored)
+    return with_arrays(untrained, stored)
+
+
+def _model(arrays: Arrays, layout: Record, settings: Record, own: Any) -> Model:
+    weights = _under("network_", arrays)
+    model: Model
+    if "inputs" in layout:
+        inputs = Inputs(
+            **{field: arrays[name] for name, field in _INPUT_ARRAYS.items()},
+            **{_INPUT_LAYOUT[name]: value for name, value in layout["inputs"].items()},
+        )
+        network = _network(weights, settings, inputs.size, False, own)
+        model = LogDensity(network, arrays["log_precision"], inputs, arrays.get("tilt"))
+    else:
+        network = _network(weights, settings, len(layout["axes"]) + 1, True, own)
+        model = PlainDensity(network, *(arrays[name] for name in _PLAIN_ARRAYS))
+    model = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, model)
+    return _networks.with_array_leaves(model)
+
+
+def _check_probes(model: Model, arrays: Arrays) -> None:
+    found, expected = evaluate(model, arrays["probe_points"]), arrays["probe_outputs"]
+    floor = _PROBE_TOLERANCE * np.abs(expected).mean()
+    if not np.allclose(found, expected, rtol=_PROBE_TOLERANCE, atol=floor):
+        raise NetworkMismatch(
+            "`network` gives other values with the stored weights than it did when it was saved. "
+            "Pass the one you trained, with the same activations."
+        )
 
 
 def read_network(
     dataset: Dataset, network: Any, settings: Record, diagnostics: Record
 ) -> NeuralDensity:
-    layout, period = Record(**json.loads(dataset.attrs["layout"])), float(dataset.attrs["period"])
-    array: dict[str, Any] = {
-        str(name): variable.values for name, variable in dataset.variables.items()
-    }
-    axes = tuple(axis and _AXES[axis[0]](*axis[1:]) for axis in layout["axes"])
-    plain, mixtures = "inputs" not in layout, []
-    model: Any
-    if plain:
-        built = _network(dataset, settings, len(axes) + 1, plain, network)
-        model = _networks.PlainDensity(built, *(array[name] for name in _PLAIN_ARRAYS))
+    layout = Record(**json.loads(dataset.attrs["layout"]))
+    arrays: Arrays = {str(name): variable.values for name, variable in dataset.variables.items()}
+    model = _model(arrays, layout, settings, network)
+    if network is not None:
+        _check_probes(model, arrays)
+    proposal: Proposal
+    if isinstance(model, LogDensity):
+        mixtures = Gaussians(*(arrays[f"proposal_{name}"] for name in Gaussians._fields))
+        proposal, box = MixtureProposal(arrays["proposal_path"], mixtures), None
     else:
-        inputs = Inputs(
-            **{name: array[f"input_{name}"] for name in _INPUT_ARRAYS}, **layout["inputs"]
-        )
-        built = _network(dataset, settings, inputs.size, plain, network)
-        model = _networks.LogDensity(built, array["log_precision"], inputs, array.get("tilt"))
-        parts = zip(*(array[f"proposal_{name}"] for name in _MIXTURE_ARRAYS), strict=True)
-        mixtures = [Gaussians(*part) for part in parts]
-    model = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, model)
-    expected = array["probe_outputs"]
-    if network is not None and not np.allclose(
-        evaluate(model, array["probe_points"]), expected, 1e-3, 1e-3 * np.abs(expected).mean()
-    ):
-        raise NetworkMismatch(
-            "`network` gives other values with the stored weights than it did when it was saved. "
-            "Pass the one you trained, with the same activations."
-        )
-    history = {name[8:]: read_only(a) for name, a in array.items() if name.startswith("history_")}
+        proposal, box = UniformProposal(), layout["bounds"]
+    axes = tuple(None if axis is None else _AXES[axis[0]](*axis[1:]) for axis in layout["axes"])
+    units = Units(arrays["centre"], arrays["scale"], axes, box)
+    history, tails = {"step": arrays["step"], **_under("history_", arrays)}, _under("tail_", arrays)
     return NeuralDensity(
-        period=period,
+        period=float(dataset.attrs["period"]),
         bounds=layout["bounds"],
-        history=Record(step=read_only(array["step"]), **history),
+        history=Record(**{name: read_only(values) for name, values in history.items()}),
         settings=settings,
         diagnostics=diagnostics,
-        _model=model,
-        _units=Units(period, array["centre"], array["scale"], axes, boxed=plain),
-        _proposal=Proposal(array["proposal_path"], tuple(mixtures)),
-        _log_mass=array["log_mass"],
+        _network=NormalisedNetwork(model, units, proposal, arrays["log_mass"]),
+        _tails=Tails(**tails) if tails else None,
     )

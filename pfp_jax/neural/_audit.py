@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from pfp_jax.core import _fourier
 from pfp_jax.core._boundaries import Circle
-from pfp_jax.neural._density import NeuralDensity, evaluate
-from pfp_jax.neural._inputs import Units
+from pfp_jax.neural._normalised import NormalisedNetwork, evaluate
 from pfp_jax.neural._proposal import Proposal, quasi_random
+from pfp_jax.neural._units import Units
 
 _GROUPS = 16
 _PARTS = 8
@@ -36,7 +36,7 @@ def integrate(
     def log_integral(phase: float) -> float:
         uniform = (sobol + rng.uniform(size=sobol.shape[1])) % 1
         z = proposal.draw(phase, uniform)
-        z = z[units.contains(z)]
+        z = z[units.contains_scaled(z)]
         logs = evaluate(model, np.insert(z, 0, phase, axis=1)) - proposal.log_density(phase, z)
         return np.logaddexp.reduce(logs) - np.log(len(uniform))
 
@@ -71,7 +71,7 @@ def _moments(units: Units, z: np.ndarray, centre: np.ndarray, spread: np.ndarray
 
 
 def compare_moments(
-    density: NeuralDensity,
+    network: NormalisedNetwork,
     phases: np.ndarray,
     fresh: Float[np.ndarray, "times chains dim"],
     rng: np.random.Generator,
@@ -81,15 +81,13 @@ def compare_moments(
     Differences are in standard deviations of the moment. Their errors come from the scatter of
     independent groups of chains.
     """
-    units, chains = density._units, fresh.shape[1] // _GROUPS * _GROUPS
+    units, chains = network.units, fresh.shape[1] // _GROUPS * _GROUPS
     gaps, variances = [], []
     for phase, x in zip(phases, fresh[:, :chains].astype(float), strict=True):
-        z = units.points(phase, units.folded(x))[:, 1:]
-        centre, spread, inside = z.mean(axis=0), z.std(axis=0) + 1e-12, units.contains(z)
+        z = units.points(phase, units.wrapped(x))[:, 1:]
+        centre, spread, inside = z.mean(axis=0), z.std(axis=0) + 1e-12, units.contains_scaled(z)
         seen = _moments(units, z, centre, spread) * inside[:, None]
-        drawn, weights = density._weighted(
-            phase * density.period, rng.uniform(size=(chains, density.dim + 1))
-        )
+        drawn, weights = network.weighted_draws(phase, rng.uniform(size=(chains, units.dim + 1)))
         expected = np.zeros_like(seen)
         rows = rng.permutation(chains)[: len(drawn)]
         moments = _moments(units, units.points(phase, drawn)[:, 1:], centre, spread)

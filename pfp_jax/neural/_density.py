@@ -1,66 +1,33 @@
 """A periodic density held by a network."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, Inexact, PRNGKeyArray
 
-from pfp_jax._runtime._arrays import AnyArray, contract, is_traced, namespace
-from pfp_jax.core import _checks, _fourier
-from pfp_jax.core._density import Density, as_observable, as_points, as_time, observe
-from pfp_jax.core._errors import warn
+from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
+from pfp_jax.core import _checks
+from pfp_jax.core._density import Density, as_observable, as_points, as_time
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity
-from pfp_jax.core._results import Record
+from pfp_jax.core._results import STATIC, Record, Result
 from pfp_jax.neural import _views
-from pfp_jax.neural._inputs import Units
-from pfp_jax.neural._loop import compiled
-from pfp_jax.neural._networks import LogDensity
-from pfp_jax.neural._proposal import Proposal, quasi_random
-from pfp_jax.sampling import _noise
+from pfp_jax.neural._expectation import DEFAULT_SAMPLES, expectation
+from pfp_jax.neural._normalised import NormalisedNetwork
+from pfp_jax.neural._proposal import quasi_random
+from pfp_jax.neural._rejection import rejection_sample
+from pfp_jax.neural._tails import Tails
+from pfp_jax.neural._units import Bounds, Phase
 
-_CHUNK = 2048
-
-
-def _outputs(model: Any, points: Float[Array, "points n"]) -> Float[Array, " points"]:
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(model)(points)
-
-
-def evaluate(model: Any, points: Float[AnyArray, "... n"]) -> Float[AnyArray, "..."]:
-    """A network at any number of points, in chunks of one size so that it compiles once."""
-    flat = points.reshape(-1, points.shape[-1]).astype(np.float32)
-    if is_traced(points):
-        return eqx.filter_jit(_outputs)(model, flat).reshape(points.shape[:-1]).astype(points.dtype)
-    padded = np.pad(flat, ((0, -len(flat) % _CHUNK if len(flat) else _CHUNK), (0, 0)))
-    chunks = padded.reshape(-1, _CHUNK, flat.shape[1])
-    parts = [compiled(_outputs)(model, chunk) for chunk in chunks]
-    return np.concatenate(parts, dtype=float)[: len(flat)].reshape(points.shape[:-1])
-
-
-def _rejection_bound(weights: Float[np.ndarray, " n"]) -> float:
-    """As high as leaves 0.1% of the mass above it, while one draw in 100 is still accepted."""
-    falling = np.sort(np.maximum(weights, 0))[::-1]
-    if not 0 < (total := falling.sum()) < np.inf:
-        raise ValueError("This network has no mass to sample from. See its warnings.")
-    above = (np.cumsum(falling) - falling * np.arange(1, len(falling) + 1)) / total
-    accepted = (1 - above) * total / np.maximum(falling * len(falling), 1e-300)
-    place = max(np.searchsorted(above, 1e-3, side="right") - 1, np.argmax(accepted >= 0.01))
-    if above[place] > 0.01:
-        warn(
-            f"{above[place]:.0%} of the network's mass lies where paths seldom go, and is missing "
-            f"from these samples. Train for more `steps`."
-        )
-    return float(falling[place])
+_PICTURE_CELLS, _HISTOGRAM_PICTURE_CELLS, _PICTURE_SAMPLES = 128, 64, 2**20
+"""A picture needs one layer only, so it can afford more than a marginal has by default."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class NeuralDensity(Density):
-    """What `pfp.train` returns. It can be called inside `jit`, `vmap` and `grad`.
+class NeuralDensity(Result, Density):
+    """What `pfp.train` returns: a pytree, which can be passed to `jit`, `vmap` and `grad`.
 
     The default method covers all space, and uses `bounds` only to draw marginals and slices.
     The paper's method covers the box, and is zero outside it.
@@ -69,87 +36,85 @@ class NeuralDensity(Density):
         history: the losses at each of `history["step"]`.
     """
 
-    period: float
-    bounds: tuple[tuple[float, float], ...]
+    period: Float[AnyArray, ""] | float
+    bounds: Bounds = field(metadata=STATIC)
     history: Record
     settings: Record
     diagnostics: Record
-    _model: Any
-    _units: Units
-    _proposal: Proposal
-    _log_mass: Float[np.ndarray, " terms"]
-    """The Fourier series of the logarithm of the network's integral over z."""
+    _network: NormalisedNetwork
+    _tails: Tails | None
+    """None for a file that holds no samples of paths."""
 
     @property
     def dim(self) -> int:
         return len(self.bounds)
 
-    @property
-    def _is_logarithmic(self) -> bool:
-        return isinstance(self._model, LogDensity)
-
-    def _output(self, t: Any, x: Any) -> tuple[AnyArray, AnyArray]:
-        """log u or u, whichever the network holds, and where it applies."""
-        phase, x = as_time(t) / self.period % 1, as_points(x, self.dim)
-        points = self._units.points(phase, self._units.folded(x))
-        output, inside = evaluate(self._model, points), self._units.contains(points[..., 1:])
-        if self._is_logarithmic:
-            output = (
-                output - _fourier.series(self._log_mass, phase) - np.log(self._units.scale).sum()
+    def _single(self) -> NormalisedNetwork:
+        """The network, once it is known not to be a batch of them."""
+        if np.ndim(self.period) != 0:
+            raise ValueError(
+                f"This is a batch of densities, of shape {np.shape(self.period)}. Use it under "
+                f"jax.vmap, or take one with jax.tree.map(lambda a: a[i], batch)."
             )
-        return output, inside
+        return self._network if is_traced(self._network) else self._network.on_host()
+
+    def _phase(self, t: Any) -> Phase:
+        period = self.period if is_traced(self.period) else float(self.period)
+        return as_time(t) / period % 1
+
+    def _output(self, t: Any, x: Any) -> tuple[Float[AnyArray, "..."], Bool[AnyArray, "..."]]:
+        """log u or u, whichever the network holds, and where it applies."""
+        network, phase = self._single(), self._phase(t)
+        x = network.units.wrapped(as_points(x, self.dim))
+        return network.output(phase, network.units.scaled(x)), network.units.contains(x)
 
     def __call__(self, t: Any, x: Any) -> Float[AnyArray, "..."]:
         output, inside = self._output(t, x)
-        xp = namespace(output)
-        return xp.where(inside, xp.exp(output) if self._is_logarithmic else output, 0.0)[()]
+        xp = namespace(output, inside)
+        return xp.where(inside, xp.exp(output) if self._network.is_logarithmic else output, 0.0)[()]
 
     def log(self, t: Any, x: Any) -> Float[AnyArray, "..."]:
         """log u, which does not underflow in many dimensions; −∞ where u is not positive."""
         output, inside = self._output(t, x)
-        xp = namespace(output)
-        if not self._is_logarithmic:
-            output, inside = xp.log(xp.where(output > 0, output, 1.0)), inside & (output > 0)
+        xp = namespace(output, inside)
+        if not self._network.is_logarithmic:
+            inside = inside & (output > 0)
+            output = xp.log(xp.where(inside, output, 1.0))
         return xp.where(inside, output, -np.inf)[()]
 
-    def _weighted(self, t: float, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Draws of the proposal, with weights that sum to an estimate of the integral of u."""
-        phase, units = _checks.finite("t", t) / self.period % 1, self._units
-        z = self._proposal.draw(phase, uniform)
-        z = z[units.contains(z)]
-        x, log_q = units.centre + units.scale * z, self._proposal.log_density(phase, z)
-        log_volume = np.log(units.scale).sum() - log_q - np.log(len(uniform))
-        if self._is_logarithmic:
-            return x, np.exp(self.log(t, x) + log_volume)
-        return x, self(t, x) * np.exp(log_volume)
+    def _quadrature(
+        self, t: float, samples: float = DEFAULT_SAMPLES
+    ) -> tuple[Float[np.ndarray, "n dim"], Float[np.ndarray, " n"]]:
+        network, uniform = self._single(), quasi_random(self.dim + 1, int(samples))
+        x, weights = network.weighted_draws(self._phase(t), uniform)
+        return x, weights / weights.sum() if network.is_logarithmic else weights
 
-    def _quadrature(self, t: float, samples: float = 2**17) -> tuple[np.ndarray, np.ndarray]:
-        uniform = quasi_random(self.dim + 1, _checks.count("samples", samples))
-        x, weights = self._weighted(t, uniform)
-        return x, weights / weights.sum() if self._is_logarithmic else weights
+    def expect(
+        self, fn: Callable[[Any], Any], t: Any, *, samples: float | None = None
+    ) -> Inexact[AnyArray, "..."]:
+        """∫ fn(x) u(t, x) dx, by quasi-random importance sampling.
 
-    def expect(self, fn: Callable[[Any], Any], t: Any, *, samples: float = 2**17) -> AnyArray:
-        """∫ fn(x) u(t, x) dx for a JAX function of one point, by importance sampling."""
-        fn, (x, weights) = as_observable(fn), self._quadrature(t, samples)
-        return contract(weights, observe(fn, x))[()]
+        It warns if the answer leans on tails that the network does not know. A traced call cannot
+        warn. Its derivatives in `t` and in the density are right even where `fn` jumps.
 
-    def sample(
-        self, t: float, count: float, *, key: PRNGKeyArray
-    ) -> Float[np.ndarray, "count dim"]:
+        Args:
+            fn: a JAX function of one point. It may give an array, real or complex, and may jump.
+            samples: the number of draws, rounded up to a power of two. The default is 2¹⁷, and a
+                plain call goes on to 2²¹ if a rare event needs them.
+        """
+        fn, network, phase = as_observable(fn), self._single(), self._phase(t)
+        count = None if samples is None else _checks.count("samples", samples)
+        _checks.require_memory(32.0 * (count or 0) * (self.dim + 2), "`samples`", "Use fewer.")
+        return expectation(network, self._tails, fn, phase, count)
+
+    def sample(self, t: Any, count: float, *, key: PRNGKeyArray) -> Float[AnyArray, "count dim"]:
         """Independent draws from u(t, ·), by rejection from the proposal.
 
-        The bound is set so that the mass above it, which is undersampled, is about 0.1%.
+        The bound is set so that the mass above it, which is undersampled, is about 0.1%. It works
+        under `jit` and `vmap`, with `count` a Python number, but has no derivative.
         """
-        count = _checks.count("count", count)
-        rng = _noise.generator(_noise.seed_of(_checks.random_key(key)))
-        kept: list[np.ndarray] = []
-        bound = None
-        while sum(map(len, kept)) < count:
-            x, weights = self._weighted(t, rng.uniform(size=(2**16, self.dim + 1)))
-            if bound is None:
-                bound = _rejection_bound(weights)
-            kept.append(x[rng.uniform(size=len(x)) * bound < weights])
-        return np.concatenate(kept)[:count]
+        count, key = _checks.count("count", count), _checks.random_key(key)
+        return rejection_sample(self._single(), self._phase(t), count, key)
 
     def on_grid(self, grid: Grid) -> GridDensity:
         """The values at the layers and cell centres of a grid."""
@@ -167,14 +132,16 @@ class NeuralDensity(Density):
     ) -> GridDensity:
         """The density of one coordinate, or of several in the order given, over `bounds`.
 
-        Above two dimensions it is a weighted histogram of `samples` draws for each layer.
+        Above two dimensions it is a weighted histogram of `samples` draws for each layer. It is
+        made on the host, so the density must not be traced.
         """
-        return _views.marginal(self, axes, shape, layers, samples, None)
+        return _views.marginal(self, axes, shape, layers, _checks.count("samples", samples), None)
 
     def _drawn(self, axes: tuple[int, ...], t: float | None) -> GridDensity:
         if t is None:
             return self.marginal(axes)
-        return _views.marginal(self, axes, 128 if self.dim <= 2 else 64, 1, 2**20, t)
+        cells = _PICTURE_CELLS if self.dim <= 2 else _HISTOGRAM_PICTURE_CELLS
+        return _views.marginal(self, axes, cells, 1, _PICTURE_SAMPLES, _checks.finite("t", t))
 
     def __repr__(self) -> str:
         return self._summary(f"NeuralDensity in {self.dim} dimensions")

@@ -12,15 +12,14 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core._coefficients import in_chunks
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.neural._inputs import Units
 from pfp_jax.neural._residual import Coefficients, expanded_coefficients
+from pfp_jax.neural._units import Units
 
 
 class Equation(NamedTuple):

@@ -119,7 +119,7 @@ def forward(
 
 
 def _in_one_pass(
-    function: Callable[[Float[Array, "n"]], Float[Array, ""]],
+    function: Callable[[Float[Array, " n"]], Float[Array, ""]],
     points: Float[Array, "batch n"],
     velocity: Float[Array, "batch n"],
     directions: Float[Array, "m batch n"],

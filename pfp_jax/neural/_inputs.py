@@ -4,68 +4,30 @@ A *point* is (phase, z), where the phase is t/T and z = (x − centre)/scale. Po
 float64, so that the network can work in float32 whatever the units.
 """
 
-from dataclasses import dataclass
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
+from pfp_jax._runtime._arrays import AnyArray, namespace
 from pfp_jax.core import _fourier
-from pfp_jax.core._boundaries import Axis, Circle, Walls, ends_of
+from pfp_jax.core._boundaries import Circle, Walls
 from pfp_jax.core._coefficients import coefficients, is_steady, scattered_phases, some_rows
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural import _time_features
+from pfp_jax.neural._units import Units
 from pfp_jax.sampling._collocation import Snapshots
 from pfp_jax.sampling._settling import check_spread
 
 _PATH_HARMONICS = 8
 
 
-@dataclass(frozen=True, eq=False)
-class Units:
-    """The map from a model's times and states to points."""
+SCALING_CHAINS = 64
 
-    period: float
-    centre: Float[np.ndarray, " dim"]
-    scale: Float[np.ndarray, " dim"]
-    axes: tuple[Axis, ...]
-    boxed: bool = False
-    """Whether the density is confined to the cube of z from −1 to 1."""
 
-    def points(self, phase: AnyArray, x: Float[AnyArray, "... dim"]) -> Float[AnyArray, "... n"]:
-        xp = namespace(phase, x)
-        phase = xp.broadcast_to(phase, x.shape[:-1])[..., None]
-        return xp.concatenate([phase, (x - self.centre) / self.scale], axis=-1)
-
-    def states(self, points: Float[np.ndarray, "... n"]) -> Float[np.ndarray, "... dim"]:
-        return self.centre + self.scale * points[..., 1:]
-
-    @property
-    def ends(self) -> Float[np.ndarray, "2 dim"]:
-        """The least and the greatest z."""
-        if self.boxed:
-            return np.outer([-1.0, 1.0], np.ones(len(self.axes)))
-        return (ends_of(self.axes) - self.centre) / self.scale
-
-    def contains(self, z: Float[AnyArray, "... dim"]) -> Bool[AnyArray, "..."]:
-        """A NaN counts as inside, so that it shows in the result."""
-        low, high = self.ends
-        slack = 1e-6 if is_traced(z) else 1e-12  # for rounding, at a point right on an end
-        return ~((z < low - slack) | (z > high + slack)).any(axis=-1)
-
-    def folded(self, x: Float[AnyArray, "... dim"]) -> Float[AnyArray, "... dim"]:
-        """The same states, with each angle between its ends."""
-        starts = self.centre + self.scale * self.ends[0]
-        columns = [
-            Circle(start, start + axis.length).fold(x[..., i])
-            if isinstance(axis, Circle)
-            else x[..., i]
-            for i, (axis, start) in enumerate(zip(self.axes, starts, strict=True))
-        ]
-        return namespace(x).stack(columns, axis=-1)
+def mean_path_threshold(values: Float[np.ndarray, "times chains k"]) -> Float[np.ndarray, " k"]:
+    return 0.05 * values.std(axis=1).mean(axis=0)
 
 
 def silent_walls(sde: PeriodicSDE, states: Float[np.ndarray, "n dim"]) -> list[tuple[int, int]]:
@@ -90,7 +52,7 @@ def units_of(sde: PeriodicSDE, seen: Snapshots, silent: list[tuple[int, int]]) -
             centre[index], scale[index] = axis.low + axis.length / 2, axis.length / (2 * np.pi)
         elif isinstance(axis, Walls) and (index, 0) in silent:  # keeps the digits near the wall
             centre[index] = axis.low
-    return Units(sde.period, centre, scale, sde.axes)
+    return Units(centre, scale, sde.axes)
 
 
 class Inputs(eqx.Module):

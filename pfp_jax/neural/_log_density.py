@@ -1,6 +1,5 @@
 """The default method: a network for log u, trained on the residual and on samples of paths."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -16,9 +15,11 @@ from pfp_jax.neural import _audit, _inputs, _networks, _objective, _slow_modes
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.neural._equation import typical_rate
 from pfp_jax.neural._loop import State, compiled, on_all_devices, run_rounds
+from pfp_jax.neural._normalised import NormalisedNetwork
 from pfp_jax.neural._pool import Pool
 from pfp_jax.neural._proposal import fit_proposal
 from pfp_jax.neural._soap import scale_by_soap
+from pfp_jax.neural._tails import tails_of_pool
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._collocation import Snapshots, decorrelated
 from pfp_jax.sampling._prepare import Settled
@@ -93,6 +94,7 @@ def train_log_density(
     if network is not None:
         checkpoint.expect(lambda: {"network": _networks.network_digest(built, inputs.size)})
     if optimiser is not None:
+        _objective.check_optimiser(chosen, weights)
         checkpoint.expect(lambda: {"optimiser": _objective.optimiser_digest(chosen, weights)})
 
     def advance(state: State, number: int) -> State:
@@ -123,18 +125,10 @@ def train_log_density(
             mass = _audit.integrate(model, units, proposal, steady, steps // 250, rng)
             residual = float(measure(model)["residual"])
     settings = {"method": "neural", "steps": steps, "batch": batch, "seed": seed}
-    density = NeuralDensity(
-        period=sde.period,
-        bounds=bounds,
-        history=outcome.history,
-        settings=Record(**settings, hidden=hidden if network is None else None, **settled.settings),
-        diagnostics=Record(),
-        _model=model,
-        _units=units,
-        _proposal=proposal,
-        _log_mass=mass.log_series,
+    trained = NormalisedNetwork(
+        _networks.with_array_leaves(model), units, proposal, mass.log_series
     )
-    moments, warnings = _audit.compare_moments(density, *fresh, rng)
+    moments, warnings = _audit.compare_moments(trained, *fresh, rng)
     if warnings and "drift" in settled.jumping:
         warnings.append(
             "`drift` jumps in x, which the network cannot learn however long it trains. Smooth "
@@ -155,4 +149,12 @@ def train_log_density(
         **settled.diagnostics,
         warnings=warn(*warnings),
     )
-    return dataclasses.replace(density, diagnostics=diagnostics)
+    return NeuralDensity(
+        period=sde.period,
+        bounds=bounds,
+        history=outcome.history,
+        settings=Record(**settings, hidden=hidden if network is None else None, **settled.settings),
+        diagnostics=diagnostics,
+        _network=trained,
+        _tails=tails_of_pool(trained, pool, rng),
+    )

@@ -1,5 +1,6 @@
 """The built-in networks, and the wrappers that turn any network into a function of a point."""
 
+import dataclasses
 import itertools
 import sys
 from collections.abc import Callable, Sequence
@@ -11,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pfp_jax._runtime._arrays import AnyArray, namespace
+from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 from pfp_jax.core._identity import code_digest
 from pfp_jax.neural._inputs import Inputs
+from pfp_jax.neural._untraced import closes_over_tracers, traced_argument
 
-Network: TypeAlias = Callable[[Float[Array, "inputs"]], Float[Array, "..."]]
+Network: TypeAlias = Callable[[Float[Array, " inputs"]], Float[Array, "..."]]
 """A callable pytree that maps a vector to one number, of shape () or (1,)."""
 
 REACH = 3.0
@@ -100,6 +102,17 @@ class _Nnx(eqx.Module):
         return sys.modules["flax.nnx"].merge(self.graph, self.state)(inputs)
 
 
+class _ArraysOnly(eqx.Module):
+    """A network whose other leaves, such as an Equinox module's activations, are made static."""
+
+    arrays: list[Array | None]
+    others: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __call__(self, inputs: Float[Array, " inputs"]) -> Float[Array, "..."]:
+        return self.structure.unflatten(eqx.combine(self.arrays, list(self.others)))(inputs)
+
+
 def _is_flax(network: Any, api: str) -> bool:
     """Flax is optional; whoever passes one of its modules has imported it."""
     return f"flax.{api}" in sys.modules and isinstance(network, sys.modules[f"flax.{api}"].Module)
@@ -126,6 +139,8 @@ def own_network(network: Any, inputs: int, key: PRNGKeyArray) -> Any:
         shape = eqx.filter_eval_shape(lambda built: built(example), network).shape
     except Exception as error:
         raise ValueError(f"`network` could not be built and called: {error}. {fix}") from error
+    if is_traced(network) or closes_over_tracers(lambda f, x: f(x), network, example):
+        raise traced_argument("network")
     if shape not in ((), (1,)) or not any(map(eqx.is_inexact_array, jax.tree.leaves(network))):
         raise ValueError(f"`network` gives shape {shape}, or has no weights to train. {fix}")
     return network
@@ -172,3 +187,18 @@ class PlainDensity(eqx.Module):
 
     def __call__(self, point: Float[Array, " n"]) -> Float[Array, ""]:
         return self.height * self.relative(point)
+
+
+Model = LogDensity | PlainDensity
+
+
+def with_array_leaves(model: Model) -> Model:
+    """The same model, as a pytree that plain `jax.jit` accepts.
+
+    It is for after training, since the user's optimiser may rely on their network's own structure.
+    """
+    leaves, structure = jax.tree.flatten(model.network)
+    if all(map(eqx.is_array, leaves)):
+        return model
+    arrays, others = eqx.partition(leaves, eqx.is_array)
+    return dataclasses.replace(model, network=_ArraysOnly(arrays, tuple(others), structure))

@@ -19,6 +19,7 @@ from pfp_jax.core._identity import code_digest
 from pfp_jax.neural._forward import forward
 from pfp_jax.neural._loop import State
 from pfp_jax.neural._pool import Batch
+from pfp_jax.neural._untraced import closes_over_tracers, traced_argument
 
 _CONTRAST_PER_RESIDUAL = 15
 """The contrastive loss fades with the residual, or its sampling noise would limit the accuracy."""
@@ -68,6 +69,11 @@ def _update(optimiser: optax.GradientTransformation, loss: Any, weights: Any, mo
     value, gradient = jax.value_and_grad(loss)(weights)
     update = optax.with_extra_args_support(optimiser).update
     return update(gradient, moments, weights, value=value, grad=gradient, value_fn=loss)
+
+
+def check_optimiser(optimiser: optax.GradientTransformation, weights: Any) -> None:
+    if closes_over_tracers(_update, optimiser, optax.tree.sum, weights, optimiser.init(weights)):
+        raise traced_argument("optimiser")
 
 
 def optimiser_digest(optimiser: optax.GradientTransformation, weights: Any) -> str:

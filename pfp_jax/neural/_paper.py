@@ -15,19 +15,21 @@ from pfp_jax.core._identity import digest
 from pfp_jax.core._results import Record
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural import _audit, _networks
+from pfp_jax.neural._density import NeuralDensity
+from pfp_jax.neural._equation import equation_at, typical_rate
+from pfp_jax.neural._loop import State, compiled, on_all_devices, run_rounds
+from pfp_jax.neural._normalised import NormalisedNetwork
 from pfp_jax.neural._paper_losses import (
     LOSSES,
     PointSets,
-    optimiser_of,
     epoch_kernel,
     losses_kernel,
+    optimiser_of,
 )
-from pfp_jax.neural._density import NeuralDensity
-from pfp_jax.neural._equation import equation_at, typical_rate
-from pfp_jax.neural._inputs import Units
-from pfp_jax.neural._loop import State, compiled, on_all_devices, run_rounds
-from pfp_jax.neural._proposal import Proposal
+from pfp_jax.neural._proposal import UniformProposal
 from pfp_jax.neural._recipe import Recipe
+from pfp_jax.neural._tails import tails_outside_box
+from pfp_jax.neural._units import Units
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._boxes import PointDensity, box_centres, boxes_around, monte_carlo_at
 from pfp_jax.sampling._collocation import collocate, decorrelated
@@ -81,7 +83,7 @@ def _reference_data(
 
 
 def _new_model(
-    recipe: Recipe, units: Units, values: np.ndarray, network: Any, key: PRNGKeyArray
+    recipe: Recipe, units: Units, period: float, values: np.ndarray, network: Any, key: PRNGKeyArray
 ) -> Any:
     size = len(units.axes) + 1
     if network is None:
@@ -99,7 +101,7 @@ def _new_model(
             [[-1] + [0] * (size - 1), [2] + [1] * (size - 1)]
         )
     else:
-        shift, stretch = np.r_[0, units.centre], np.r_[units.period, units.scale]
+        shift, stretch = np.r_[0, units.centre], np.r_[period, units.scale]
     height = np.abs(values).max() if recipe.scaled and values.any() else 1
     return _networks.PlainDensity(
         built, *(np.asarray(a, np.float32) for a in (shift, stretch, height))
@@ -120,7 +122,7 @@ def train_paper(
 ) -> NeuralDensity:
     sde, seed = settled.ensemble.sde, settled.ensemble.seed
     rng, (low, high), count = _noise.generator(seed, 1), np.array(bounds).T, recipe.points
-    units = Units(sde.period, (low + high) / 2, (high - low) / 2, sde.axes, boxed=True)
+    units = Units((low + high) / 2, (high - low) / 2, sde.axes, box=bounds)
     times, states = collocate(
         settled, bounds, 2 * count, recipe.alpha, sde.period / 2, rng, progress
     )
@@ -129,7 +131,7 @@ def train_paper(
     *known, values, noise = _reference_data(
         sde, bounds, reference, (times[count:], states[count:]), options
     )
-    model = _new_model(recipe, units, values, network, key)
+    model = _new_model(recipe, units, sde.period, values, network, key)
     height = float(model.height)
     checkpoint.expect(lambda: {"reference": digest(*known, values)})
     if network is not None:
@@ -172,23 +174,10 @@ def train_paper(
     rounds = [recipe._batches] * (recipe.warm_up + recipe.epochs)
     state = State(model, optimiser_of(recipe).init(model.network))
     outcome = run_rounds(state, advance, measure, rounds, progress, checkpoint)
-    density = NeuralDensity(
-        period=sde.period,
-        bounds=bounds,
-        history=outcome.history,
-        settings=Record(
-            method="neural-paper",
-            seed=seed,
-            **dataclasses.asdict(recipe) | ({} if network is None else {"hidden": None}),
-            **settled.settings,
-        ),
-        diagnostics=Record(),
-        _model=outcome.model,
-        _units=units,
-        _proposal=Proposal(np.zeros((1, sde.dim)), ()),
-        _log_mass=np.zeros(1),
+    trained = NormalisedNetwork(
+        _networks.with_array_leaves(outcome.model), units, UniformProposal(), np.zeros(1)
     )
-    moments, warnings = _audit.compare_moments(density, *fresh, rng)
+    moments, warnings = _audit.compare_moments(trained, *fresh, rng)
     losses = {f"{name}_loss": outcome.history[name][outcome.best] for name in LOSSES}
     misfit = np.sqrt(losses["reference_loss"] / (np.mean(values**2) or np.nan))
     if not misfit <= _POOR_FIT + noise:
@@ -201,4 +190,13 @@ def train_paper(
     diagnostics = Record(
         **losses, reference_misfit=misfit, **moments, **settled.diagnostics, warnings=given
     )
-    return dataclasses.replace(density, diagnostics=diagnostics)
+    sizes_used = dataclasses.asdict(recipe) | ({} if network is None else {"hidden": None})
+    return NeuralDensity(
+        period=sde.period,
+        bounds=bounds,
+        history=outcome.history,
+        settings=Record(method="neural-paper", seed=seed, **sizes_used, **settled.settings),
+        diagnostics=diagnostics,
+        _network=trained,
+        _tails=tails_outside_box(units, fresh, rng),
+    )

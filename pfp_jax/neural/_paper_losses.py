@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, Int
 
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.neural._alternating import alternating_adam, alternating_step
-from pfp_jax.neural._networks import Network, PlainDensity
 from pfp_jax.neural._equation import Equation
 from pfp_jax.neural._forward import by_hessian, forward
 from pfp_jax.neural._loop import State
+from pfp_jax.neural._networks import Network, PlainDensity
 from pfp_jax.neural._recipe import Recipe
 
 LOSSES = ("residual", "reference", "periodicity")
@@ -59,7 +59,7 @@ def epoch_kernel(
     def with_network(network: Network) -> PlainDensity:
         return eqx.tree_at(lambda model: model.network, state.model, network)
 
-    def loss(name: str, network: Network, rows: Int[Array, "batch"]) -> Float[Array, ""]:
+    def loss(name: str, network: Network, rows: Int[Array, " batch"]) -> Float[Array, ""]:
         data = jax.tree.map(lambda array: array[rows], getattr(sets, name))
         return errors(name, with_network(network).relative, data, recipe.derivatives).mean()
 
@@ -67,7 +67,7 @@ def epoch_kernel(
     losses = {name: functools.partial(loss, name) for name in LOSSES if name in rows}
     weights, structure = eqx.partition(state.model.network, eqx.is_inexact_array)
 
-    def step(carry: State, batches: dict[str, Int[Array, "batch"]]) -> tuple[State, None]:
+    def step(carry: State, batches: dict[str, Int[Array, " batch"]]) -> tuple[State, None]:
         network = eqx.combine(carry.model, structure)
         network, moments, _ = alternating_step(optimiser, losses, network, carry.optimiser, batches)
         return State(eqx.filter(network, eqx.is_inexact_array), moments), None

@@ -10,8 +10,8 @@ from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core._boundaries import Walls
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural._equation import Equation, equation_at
-from pfp_jax.neural._inputs import Units
 from pfp_jax.neural._proposal import Proposal
+from pfp_jax.neural._units import Units
 
 _OUTSIDE = 1e4
 """Stands for log q where the density is zero, so that such a draw counts for nothing."""
@@ -48,7 +48,7 @@ class Pool:
         for i, frame in enumerate(samples):
             phase = float(frame[0, 0])
             z = proposal.draw(phase, rng.uniform(size=frame.shape))
-            inside = units.contains(z)
+            inside = units.contains_scaled(z)
             self.draws[i, inside, 1:] = z[inside]
             self.draw_log_q[i] = np.where(inside, proposal.log_density(phase, z), _OUTSIDE)
             self.sample_log_q[i] = proposal.log_density(phase, frame[:, 1:])

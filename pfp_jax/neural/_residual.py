@@ -21,8 +21,8 @@ from pfp_jax.core._sde import PeriodicSDE, State, Time
 class Coefficients(NamedTuple):
     """f, ∇·Σ, σ and c at one time and state."""
 
-    drift: Float[Array, "dim"]
-    covariance_divergence: Float[Array, "dim"]
+    drift: Float[Array, " dim"]
+    covariance_divergence: Float[Array, " dim"]
     noise: Float[Array, "dim m"]
     reaction: Float[Array, ""]
 
@@ -46,7 +46,7 @@ def fokker_planck_residual(
     sde: PeriodicSDE,
     u: Callable[[Time, State], Float[ArrayLike, ""]],
     t: Time,
-    x: Float[ArrayLike, "dim"],
+    x: Float[ArrayLike, " dim"],
 ) -> Float[Array, ""]:
     """𝓛u = −∂ₜu − ∇·(fu) + ½ ∇∇:(Σu) at one point, by `jax.hessian`.
 

@@ -16,8 +16,8 @@ import scipy.linalg
 from jaxtyping import Float
 
 from pfp_jax.core import _fourier
-from pfp_jax.neural._density import evaluate
 from pfp_jax.neural._networks import LogDensity, tilt_features
+from pfp_jax.neural._normalised import evaluate
 from pfp_jax.neural._pool import Pool
 
 MORE_POOLS = 3

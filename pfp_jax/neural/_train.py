@@ -17,6 +17,7 @@ from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural import _log_density, _paper
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.neural._recipe import Recipe, check_hidden
+from pfp_jax.neural._untraced import refuse_tracing
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._collocation import settled_chains
 
@@ -48,6 +49,8 @@ def train(
     Fokker–Planck residual and on samples of paths. It finds its own normalising constant, and is
     checked against fresh paths.
 
+    Training cannot be traced by `jit`, `vmap` or `grad`, but its result can.
+
     Args:
         bounds: one `(low, high)` for each coordinate. Paths start in this box, and marginals are
             drawn over it. The paper's method is also confined to it.
@@ -71,6 +74,16 @@ def train(
         `normalisation_error` (a relative standard error); the paper's adds its losses.
     """
     _checks.instance("sde", sde, PeriodicSDE)
+    refuse_tracing(
+        sde,
+        bounds=bounds,
+        key=key,
+        network=network,
+        reference=reference,
+        x0=x0,
+        dt=dt,
+        burn_in=burn_in,
+    )
     _checks.dimension(sde.dim)
     bounds, key = as_bounds(bounds), _checks.random_key(key)
     if len(bounds) != sde.dim:
@@ -134,7 +147,9 @@ def _sizes(dim: int, steps: Any, batch: Any, hidden: Any, network: Any) -> dict[
     numbers = (
         batch * (dim + 2) * (4 * sum(hidden) + _log_density.ROUND * dim) + 8 * max(hidden) ** 2
     )
-    require_memory(16.0 * numbers, "A step of training", "Pass pfp.train a smaller `batch` or `hidden`.")
+    require_memory(
+        16.0 * numbers, "A step of training", "Pass pfp.train a smaller `batch` or `hidden`."
+    )
     return {
         "steps": steps + -steps % _log_density.ROUND,
         "batch": batch + -batch % math.lcm(64, 8 * jax.device_count()),

@@ -3,8 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
+from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 from pfp_jax.core import _checks
 from pfp_jax.core._checks import require_memory
 from pfp_jax.core._grid import Grid, edges_of
@@ -17,6 +20,15 @@ if TYPE_CHECKING:
     from pfp_jax.neural._density import NeuralDensity
 
 _INSTANTS = 2**24
+"""One time is stored as one of this many layers, which is as fine as a phase in float32."""
+_CUBIC, _LINEAR = 4, 2
+"""Points of interpolation: for smooth values, and for a histogram, where a cubic overshoots."""
+_RANGE_DRAWS, _QUADRATURE_CELLS = 2048, 256
+"""In two dimensions, a few draws find the range of the other coordinate, and the midpoint rule
+integrates over it."""
+
+Layer = Callable[[Any], Float[AnyArray, " *shape"]]
+"""Maps a time to values at the cell centres."""
 
 
 def _gridded(
@@ -24,22 +36,27 @@ def _gridded(
     kept: tuple[int, ...],
     grid: Grid,
     t: float | None,
-    layer: Callable[[float], np.ndarray],
+    layer: Layer,
     points: int,
+    traced: bool = False,
 ) -> GridDensity:
     """A function of time at every layer of the grid, or at the one time `t`."""
-    edges = edges_of(grid, tuple(density._units.axes[axis] for axis in kept))
+    edges = edges_of(grid, tuple(density._single().units.axes[axis] for axis in kept))
+    # In float64: the layers before and after stacking, and a few copies of one layer's points.
     needed = 8 * grid.cells * (2 * grid.layers + 6 * density.dim)
     require_memory(needed, f"A grid of shape {grid.shape}", "Use fewer cells, layers or axes.")
-    timeline = Layers(grid.layers, points=4)
-    if t is not None:
-        timeline = Layers(_INSTANTS, 1, round(t / density.period * _INSTANTS) % _INSTANTS, kept=1)
+    period = density.period if is_traced(density.period) else float(density.period)
+    if t is None:
+        timeline = Layers(grid.layers, points=_CUBIC)
+    else:
+        timeline = Layers(_INSTANTS, 1, round(t / period * _INSTANTS) % _INSTANTS, kept=1)
+    times = timeline.nodes * period
     return GridDensity(
         grid=grid,
-        period=density.period,
+        period=period,
         settings=Record(**density.settings),
         diagnostics=density.diagnostics,
-        _nodal=np.stack([layer(phase * density.period) for phase in timeline.nodes]),
+        _nodal=jax.lax.map(layer, times) if traced else np.stack([layer(time) for time in times]),
         _timeline=timeline,
         _edges=edges,
         _points=points,
@@ -48,58 +65,66 @@ def _gridded(
 
 def free_grid(
     density: "NeuralDensity", fixed: Any, shape: Any, layers: int
-) -> tuple[dict[int, float], Grid]:
+) -> tuple[dict[int, Any], Grid]:
+    """The checked values of the held coordinates, and a grid over the others."""
     if not isinstance(fixed, Mapping) or len(fixed) >= density.dim:
         raise ValueError(
             f"`fixed` must map some of the {density.dim} coordinates, but not all, to values, as "
             f"in {{0: 1.5}}, but got {fixed!r}."
         )
-    held = _checks.axis_list("fixed", list(fixed), density.dim) if fixed else ()
-    bounds = [pair for axis, pair in enumerate(density.bounds) if axis not in held]
-    return {axis: _checks.finite("fixed", fixed[axis]) for axis in held}, Grid(
-        bounds, shape, layers
-    )
+    values = {}
+    for axis in _checks.axis_list("fixed", list(fixed), density.dim) if fixed else ():
+        is_traced_number = is_traced(fixed[axis]) and np.ndim(fixed[axis]) == 0
+        values[axis] = fixed[axis] if is_traced_number else _checks.finite("fixed", fixed[axis])
+    bounds = [pair for axis, pair in enumerate(density.bounds) if axis not in values]
+    return values, Grid(bounds, shape, layers)
 
 
-def section(density: "NeuralDensity", fixed: dict[int, float], grid: Grid) -> GridDensity:
+def section(density: "NeuralDensity", fixed: dict[int, Any], grid: Grid) -> GridDensity:
+    """The values on a grid over the coordinates that are not `fixed`."""
     free = tuple(axis for axis in range(density.dim) if axis not in fixed)
 
-    def layer(t: float) -> np.ndarray:
-        x = np.empty((*grid.shape, density.dim))
-        x[..., free], x[..., list(fixed)] = grid.points, list(fixed.values())
-        return density(t, x)
+    def layer(t: Any) -> Float[AnyArray, " *shape"]:
+        xp = namespace(fixed)
+        columns = dict(zip(free, np.moveaxis(grid.points, -1, 0), strict=True))
+        columns |= {axis: xp.full(grid.shape, value) for axis, value in fixed.items()}
+        return density(t, xp.stack([columns[axis] for axis in range(density.dim)], axis=-1))
 
-    return _gridded(density, free, grid, None, layer, points=4)
+    return _gridded(density, free, grid, None, layer, _CUBIC, traced=is_traced(density, fixed))
 
 
 def marginal(
-    density: "NeuralDensity", axes: Any, shape: Any, layers: int, samples: float, t: float | None
+    density: "NeuralDensity", axes: Any, shape: Any, layers: int, samples: int, t: float | None
 ) -> GridDensity:
+    if is_traced(density):
+        raise TypeError(
+            "The density is traced (by jit, vmap or grad), but `marginal` and `plot` work on the "
+            "host, from its values. Call them outside; inside, use `expect`, `on_grid` or `slice`."
+        )
     kept = _checks.axis_list("axes", axes, density.dim)
     grid = Grid([density.bounds[axis] for axis in kept], shape, layers)
-    units = density._units
+    units = density._single().units
 
-    def whole(t: float) -> np.ndarray:
+    def reordered(t: float) -> Float[np.ndarray, " *shape"]:
         return density(t, grid.points[..., np.argsort(kept)])
 
-    def by_quadrature(t: float) -> np.ndarray:
+    def by_quadrature(t: float) -> Float[np.ndarray, " *shape"]:
         other = 1 - kept[0]
-        reach = density._quadrature(t, 2048)[0][:, other]
-        ends = units.centre[other] + units.scale[other] * units.ends[:, other]
-        ends = np.where(np.isfinite(ends), ends, [reach.min(), reach.max()])
-        plane = Grid([*grid.bounds, ends], (*grid.shape, 256))
-        return (
-            density(t, plane.points[..., np.argsort([*kept, other])]).sum(axis=1) * plane.spacing[1]
-        )
+        drawn, limits = density._quadrature(t, _RANGE_DRAWS)[0][:, other], units.limits[:, other]
+        ends = np.where(np.isfinite(limits), limits, [drawn.min(), drawn.max()])
+        plane = Grid([*grid.bounds, ends], (*grid.shape, _QUADRATURE_CELLS))
+        values = density(t, plane.points[..., np.argsort([*kept, other])])
+        return values.sum(axis=1) * plane.spacing[1]
 
-    def by_histogram(t: float) -> np.ndarray:
+    def by_histogram(t: float) -> Float[np.ndarray, " *shape"]:
         x, weights = density._quadrature(t, samples)
-        cell, inside = Cells(grid, tuple(units.axes[axis] for axis in kept))(list(x.T[list(kept)]))
+        cells = Cells(grid, tuple(units.axes[axis] for axis in kept))
+        cell, inside = cells([x[:, axis] for axis in kept])
         mass = np.bincount(cell[inside], weights[inside], grid.cells)
         return mass.reshape(grid.shape) / grid.cell_volume
 
-    if len(kept) == density.dim or density.dim == 2:
-        return _gridded(
-            density, kept, grid, t, whole if len(kept) == density.dim else by_quadrature, 4
-        )
-    return _gridded(density, kept, grid, t, by_histogram, points=2)
+    if len(kept) == density.dim:
+        return _gridded(density, kept, grid, t, reordered, _CUBIC)
+    if density.dim == 2:
+        return _gridded(density, kept, grid, t, by_quadrature, _CUBIC)
+    return _gridded(density, kept, grid, t, by_histogram, _LINEAR)

@@ -9,11 +9,12 @@ import pytest
 from flax import linen, nnx
 
 import pfp_jax as pfp
+from pfp_jax.neural import _forward
 from pfp_jax.neural._equation import equation_at
 from pfp_jax.neural._forward import by_hessian, forward
-from pfp_jax.neural._inputs import Units
 from pfp_jax.neural._networks import RidgeNetwork, own_network
 from pfp_jax.neural._soap import scale_by_soap
+from pfp_jax.neural._units import Units
 from tests import truths
 
 
@@ -29,6 +30,13 @@ def _awkward(x):
     return jnp.where(x[0] > 0, x[1] ** 3, x @ looped) + jax.nn.logsumexp(x[::-1] / (2 + x[0] ** 2))
 
 
+@jax.custom_vjp
+def _reverse_only(x):
+    return jnp.sin(x)
+
+
+_reverse_only.defvjp(lambda x: (jnp.sin(x), x), lambda x, cotangent: (cotangent * jnp.cos(x),))
+
 NETWORKS = {
     "built in": lambda key: RidgeNetwork(3, (8, 8), 2, np.random.default_rng(0)),
     "equinox": lambda key: own_network(eqx.nn.MLP(3, 1, 6, 2, jnp.tanh, key=key), 3, key),
@@ -41,6 +49,8 @@ NETWORKS = {
         key,
     ),
     "awkward": lambda key: _awkward,
+    "complex": lambda key: lambda x: jnp.abs(jnp.fft.fft(jnp.exp(1j * x))[1] + x[0]),
+    "no forward mode": lambda key: lambda x: _reverse_only(x[0] * x[1]) + x[2] ** 2,
 }
 
 
@@ -58,7 +68,7 @@ def test_one_pass_agrees_with_the_hessian(name, key):
 
 
 def _residual(sde, log_density, normals=None):
-    units = Units(sde.period, np.full(sde.dim, 0.3), np.linspace(2, 3, sde.dim), sde.axes)
+    units = Units(np.full(sde.dim, 0.3), np.linspace(2, 3, sde.dim), sde.axes)
     rng = np.random.default_rng(1)
     points = units.points(rng.uniform(size=50), rng.uniform(0.5, 1.5, (50, sde.dim)))
     points, velocity, directions, growth = equation_at(sde, units, points, normals)
@@ -125,3 +135,11 @@ def test_soap_beats_adam_on_a_regression_with_correlated_inputs():
         return np.linalg.norm(weights - target)
 
     assert distance_after(scale_by_soap()) < distance_after(optax.scale_by_adam()) / 10
+
+
+@pytest.mark.parametrize("name", ["built in", "equinox", "linen", "nnx", "awkward", "complex"])
+def test_ordinary_networks_do_not_need_the_fallback(name, key, monkeypatch):
+    monkeypatch.delattr(_forward, "by_hessian")
+    network, points = NETWORKS[name](key), jnp.ones((4, 3))
+    jet = jax.eval_shape(lambda: forward(lambda x: network(x).sum(), points, points, points[None]))
+    assert jet.slopes.shape == (1, 4)

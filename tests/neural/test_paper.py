@@ -1,31 +1,12 @@
 """The paper's neural method."""
 
-import jax
-import jax.numpy as jnp
+import warnings
+
 import numpy as np
-import optax
 import pytest
 
 import pfp_jax as pfp
-from pfp_jax.neural._alternating import LOSSES, alternating_adam
 from tests import truths
-
-
-def test_an_optimiser_out_of_turn_stays_as_it_was():
-    optimiser = alternating_adam(pfp.Recipe.literal())
-    state = optimiser.init(dict.fromkeys(LOSSES, jnp.zeros(2)))
-    plain = optax.adam(2e-3)
-    plain_state = plain.init(jnp.zeros(2))
-    for gradient in jnp.array([[1.0, -2.0], [0.3, 4.0], [-5.0, 0.1]]):
-        _, state = optimiser.update(
-            dict.fromkeys(LOSSES, 100 * gradient[::-1]), state, turn="residual"
-        )
-        updates, state = optimiser.update(dict.fromkeys(LOSSES, gradient), state, turn="reference")
-        expected, plain_state = plain.update(gradient, plain_state)
-        np.testing.assert_allclose(updates["reference"], expected, rtol=1e-5)
-        assert not updates["residual"].any()
-    idle = state.inner_states["periodicity"].inner_state.inner_state
-    assert not any(leaf.any() for leaf in jax.tree.leaves(idle))
 
 
 def test_the_literal_schedule_is_the_papers():
@@ -35,6 +16,7 @@ def test_the_literal_schedule_is_the_papers():
     np.testing.assert_allclose(rates, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The network's moments differ")
 def test_it_improves_on_its_reference_data(key):
     """In L2. A network for u itself has poor tails, which the check of its moments may report."""
@@ -53,6 +35,24 @@ def test_it_improves_on_its_reference_data(key):
     assert gap == pytest.approx(u.diagnostics["periodicity_loss"], rel=0.2)
     assert u.expect(lambda x: x[0], 1.0) == pytest.approx(truths.forced_ou_mean(1.0), abs=0.03)
     assert u(0.0, [3.1]) == 0
+
+
+@pytest.mark.slow
+def test_an_expectation_that_the_box_cuts_off_warns(key):
+    """The box holds 99% of the mass at every time, but far less of E x⁴."""
+    sde, grid = truths.forced_ou(), pfp.Grid([(-2.4, 2.4)], 48, 16)
+    values = [truths.forced_ou_density(k * sde.period / 16, grid.points) for k in range(16)]
+    with warnings.catch_warnings(action="ignore", category=pfp.AccuracyWarning):
+        u = pfp.train(
+            sde,
+            grid.bounds,
+            key=key,
+            method=pfp.Recipe(hidden=(12,), points=1024, epochs=1, warm_up=60),
+            reference=pfp.GridDensity.from_values(grid, values, sde.period),
+        )
+    assert 0 < u.expect(lambda x: x[0] ** 2 < 1, 0.8) < 1
+    with pytest.warns(pfp.AccuracyWarning, match="outside the box.*pfp.train with wider `bounds`"):
+        u.expect(lambda x: x[0] ** 4, 0.8)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 
 import equinox as eqx
 import jax
@@ -24,6 +25,7 @@ def relative_l2(density, exact, x, times=(0.0,)):
     return np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
+@pytest.mark.slow
 class TestALinearModelInThreeDimensions:
     """Far from the origin, in nanometres and microseconds, with noise from two sources."""
 
@@ -92,11 +94,61 @@ class TestALinearModelInThreeDimensions:
             rng.multivariate_normal(*plain.exact_moments(p * truths.TWO_PI), 4096) for p in phases
         ]
         fresh = self.FAR + self.NM * np.array(fresh)
-        assert not _audit.compare_moments(u, phases, fresh, rng)[1]
-        units = dataclasses.replace(u._units, centre=u._units.centre + 0.08 * self.NM)
-        assert _audit.compare_moments(dataclasses.replace(u, _units=units), phases, fresh, rng)[1]
+        network = u._network
+        assert not _audit.compare_moments(network, phases, fresh, rng)[1]
+        units = dataclasses.replace(network.units, centre=network.units.centre + 0.08 * self.NM)
+        (message,) = _audit.compare_moments(network._replace(units=units), phases, fresh, rng)[1]
+        assert "pfp.train" in message
+
+    def test_observables_with_jumps_and_kinks(self, u, plain):
+        mean, covariance = plain.exact_moments(1.0)
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+
+        def observables(x):
+            y = whitening @ ((x - self.FAR) / self.NM - mean)
+            slanted = y.sum() / 3**0.5
+            return jnp.array([y[0] > 0, slanted > 2, jnp.maximum(slanted - 1, 0), y @ y < 0.04])
+
+        payoff = stats.norm.pdf(1) - stats.norm.sf(1)
+        exact = [0.5, stats.norm.sf(2), payoff, stats.chi2(3).cdf(0.04)]
+        np.testing.assert_allclose(u.expect(observables, self.US), exact, rtol=0.02)
+
+    def test_a_rare_event_gets_more_draws_or_a_warning(self, u, plain):
+        """Against the network's own mean over a small ball, by a rule exact for cubics."""
+        centres = self.FAR + self.NM * (plain.exact_moments(1.0)[0] + 0.3 * np.eye(3))
+        nodes = 0.6**0.5 * 0.12 * self.NM * np.concatenate([np.eye(3), -np.eye(3)])
+        exact = u(self.US, centres[:, None] + nodes).mean(axis=1) * 4 / 3 * np.pi * self.NM**3
+
+        def balls(radius):
+            return lambda x: jnp.linalg.norm(x - centres, axis=1) < radius * self.NM
+
+        errors = [
+            np.abs(u.expect(balls(0.12), self.US, samples=samples) / exact / 0.12**3 - 1).max()
+            for samples in (None, 2**14)
+        ]
+        assert errors[0] < 0.02 < errors[1]
+        with pytest.warns(pfp.AccuracyWarning, match="few of the draws.*`samples`"):
+            u.expect(balls(0.03), self.US)
+
+    def test_a_complex_observable(self, u, plain):
+        mean, covariance = plain.exact_moments(1.0)
+        found = u.expect(lambda x: jnp.exp(1j * (x - self.FAR) / self.NM), self.US)
+        np.testing.assert_allclose(found, np.exp(1j * mean - np.diag(covariance) / 2), atol=0.01)
+
+    def test_light_tails_give_no_warning(self, u, plain):
+        for t in (0.4, 2.0):
+            mean, covariance = plain.exact_moments(t)
+            found = u.expect(lambda x, m=mean: ((x - self.FAR) / self.NM - m) ** 4, t * self.US)
+            np.testing.assert_allclose(found, 3 * np.diag(covariance) ** 2, rtol=0.03)
+
+    def test_it_keeps_its_units_through_jit(self, u, plain):
+        x, again = self.FAR + self.NM * plain.exact_moments(1.0)[0], jax.jit(lambda u: u)(u)
+        assert again(self.US, x) == pytest.approx(u(self.US, x), rel=1e-3)
+        mass = jax.jit(lambda u: u.expect(lambda y: y[1] > x[1], self.US, samples=2**14))(u)
+        assert mass == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_weights_of_separated_modes(key):
     """The barrier is 6 kT, and the density on it 0.3% of the peak's."""
 
@@ -113,6 +165,7 @@ def test_the_weights_of_separated_modes(key):
     assert float(score[0]) == pytest.approx(-float(jax.grad(potential)(0.8)), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_circle_a_wall_and_noise_that_dies_at_a_wall(key):
     """Three independent coordinates: von Mises, truncated exponential and gamma."""
     sde = pfp.PeriodicSDE(
@@ -130,8 +183,27 @@ def test_a_circle_a_wall_and_noise_that_dies_at_a_wall(key):
     assert u(0.0, [0.0, 1.01, 1.0]) == 0 < u(0.0, [0.0, 1.0, 1.0])
     expected = special.i1(2) / special.i0(2)
     assert u.expect(lambda x: jnp.cos(x[0] - 3), 0.0) == pytest.approx(expected, abs=0.01)
+    # Traced draws beyond the walls must not reach an observable that is undefined there.
+    traced = jax.jit(lambda u: u.expect(lambda x: jnp.sqrt(x[2]), 0.0, samples=2**14))(u)
+    assert traced == pytest.approx(laws[2].expect(np.sqrt), rel=0.01)
+    drawn = u.sample(0.0, 2000, key=key)
+    assert stats.kstest(drawn[:, 1], laws[1].cdf).pvalue > 0.01
 
 
+@pytest.mark.slow
+def test_an_expectation_that_leans_on_a_heavy_tail_warns(key, tmp_path):
+    """Student's law with three degrees of freedom, whose variance of 1 lies far out."""
+    sde = pfp.PeriodicSDE(lambda t, x: -x, lambda t, x: jnp.sqrt(1 + x**2), 1.0, 1)
+    pfp.save(pfp.train(sde, [(-4, 4)], key=key, **SMALL), tmp_path / "u.nc")
+    u = pfp.load(tmp_path / "u.nc")
+    assert u.expect(lambda x: x[0] > 3**-0.5, 0.0) == pytest.approx(stats.t(3).sf(1), rel=0.01)
+    with pytest.warns(pfp.AccuracyWarning, match="far out in the tails") as caught:
+        variance = u.expect(lambda x: x[0] ** 2, 0.0)
+    stated = int(re.search(r"(\d+)%", str(caught[0].message))[1]) / 100
+    assert (1 - variance) / 5 < stated < 2 * (1 - variance)
+
+
+@pytest.mark.slow
 def test_a_forcing_with_jumps_and_a_fast_tone(key, tmp_path):
     """A few harmonics alone would round off the pulse's corners, and miss the tone."""
     pulsed, plain = truths.pulsed_ou(0.3, 0.1, truths.TWO_PI)
@@ -153,6 +225,7 @@ def test_a_forcing_with_jumps_and_a_fast_tone(key, tmp_path):
     np.testing.assert_array_equal(pfp.load(tmp_path / "u.nc")(1.0, x), u(1.0, x))
 
 
+@pytest.mark.slow
 def test_your_own_network_and_optimiser_and_a_loss_that_turns_nan(key):
     def network(inputs, key):
         return eqx.nn.MLP(inputs, "scalar", 16, 2, jax.nn.silu, key=key)
@@ -169,13 +242,18 @@ def test_your_own_network_and_optimiser_and_a_loss_that_turns_nan(key):
     assert relative_l2(u, truths.forced_ou_density, np.linspace(-3, 3)[:, None], (0, 2, 4)) < 0.04
 
 
+@pytest.mark.slow
 def test_too_little_training_warns(key):
     sde = pfp.PeriodicSDE(lambda t, x: 25 * x - 25 * x**3 + 9 * jnp.sin(9 * x), 4.0, 1.0, 1)
     with pytest.warns(pfp.AccuracyWarning) as caught:
         pfp.train(sde, [(-2, 2)], key=key, **SMALL | {"steps": 1})
-    assert any("misses the equation" in str(warning.message) for warning in caught)
+    messages = [str(warning.message) for warning in caught]
+    assert any("misses the equation" in message for message in messages)
+    # periodic_density passes these on, and has no such arguments.
+    assert all("pfp.train" in message for message in messages if "steps" in message)
 
 
+@pytest.mark.slow
 def test_a_drift_that_jumps_in_x_is_named_as_the_cause(key):
     sde = pfp.PeriodicSDE(lambda t, x: -jnp.sign(x), 1.0, 1.0, 1)
     with pytest.warns(pfp.AccuracyWarning) as caught:
