@@ -1,4 +1,5 @@
 from . import coupling as coupling
+from . import kernels as kernels
 from . import models as models
 from . import plot as plot
 from .analysis._observables import Harmonics as Harmonics

@@ -24,7 +24,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_the_api_page_lists_exactly_the_public_names():
-    modules = ("coupling", "models", "plot")
+    modules = ("coupling", "kernels", "models", "plot")
     public = {f"{module}.{name}" for module in modules for name in getattr(pfp, module).__all__}
     listed = re.findall(r"`pfp\.([\w.]+)", (ROOT / "docs/api.md").read_text("utf-8"))
     assert set(listed) == public | set(pfp.__all__) - set(modules)
