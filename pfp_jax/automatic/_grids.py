@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -29,6 +30,18 @@ _MOST_WIDENINGS = 5
 _OUTWARD = np.array([[-1], [1]])
 _ORDER = 5
 """The order of convergence to plan with, unless the last two grids show a lower one."""
+_SLOW_CELLS = 2**15
+_SLOW_UNKNOWNS = 2**18
+"""On a line, an error that falls more slowly than the spacing is followed only to this many cells,
+and this many values in all. Such a density is infinite at a wall, and ten times the cells would
+gain little."""
+
+
+class Failure(NamedTuple):
+    """A grid on which the solver did not converge."""
+
+    shape: tuple[int, ...]
+    message: str
 
 
 def _widths(survey: Survey) -> Float[np.ndarray, " dim"]:
@@ -70,10 +83,14 @@ def _carried_over(u: GridDensity, grid: Grid) -> Float[np.ndarray, "nodes cells"
         size, wrap = u.grid.shape[axis], u._edges[axis][0] == "wrap"
         position = (x - u.grid.bounds[axis][0]) / u.grid.spacing[axis] - 0.5
         cells, weights = stencil(position, size, 6, wrap)
-        matrix, inside = np.zeros((len(x), size)), np.abs(position + 0.5 - size / 2) < size / 2
-        np.put_along_axis(matrix, cells, weights * inside[:, None], axis=1)
-        values = np.tensordot(values, matrix, (1, 1))  # each axis in turn moves to the end
+        weights = weights * (np.abs(position + 0.5 - size / 2) < size / 2)[:, None]
+        rows = np.moveaxis(values, 1, -1)  # each axis in turn moves to the end
+        values = sum(rows[..., c] * w for c, w in zip(cells.T, weights.T, strict=True))
     return values.reshape(len(values), -1) * grid.cell_volume
+
+
+def _grid(box: Box, cells: np.ndarray) -> Grid:
+    return Grid(box.T, 2 * np.ceil(cells / 2), _LAYERS)  # even, to miss a singular middle
 
 
 class _Solver:
@@ -91,8 +108,11 @@ class _Solver:
         grid = Grid([(0, 1)] * len(cells), np.ceil(cells))
         return bytes_needed(grid, len(self._timing.elements.nodes)) / self._effort.memory
 
-    def __call__(self, box: Box, cells: np.ndarray) -> GridDensity:
-        grid = Grid(box.T, 2 * np.ceil(cells / 2), _LAYERS)  # even, to miss a singular middle
+    @property
+    def nodes(self) -> int:
+        return len(self._timing.elements.nodes)
+
+    def __call__(self, grid: Grid) -> GridDensity:
         operator = Operator(grid, edges_of(grid, self._sde.axes), order=8)
         start = None if self._last is None else _carried_over(self._last, grid)
         solution = _solve.solve_concrete(self._sde, operator, self._effort, self._timing, start)
@@ -105,7 +125,10 @@ def _box_for_slow_paths(survey: Survey, tolerance: float, progress: bool) -> Box
     """Widen the box of paths that are still spreading, until a coarse grid holds all the mass."""
     box, cells = survey.box, np.full(survey.sde.dim, _LEAST_CELLS[survey.sde.dim])
     for _ in range(_MOST_WIDENINGS):
-        u = _Solver(survey, 12, 0.1, progress)(box, cells)
+        try:
+            u = _Solver(survey, 12, 0.1, progress)(_grid(box, cells))
+        except ConvergenceError as error:
+            raise ConvergenceError(str(survey.burn_in.escape)) from error
         masses = np.abs(u._nodal).mean(axis=0) * u.grid.cell_volume
         # A density that falls at the very edge may only be passing one of many barriers.
         rims = [
@@ -121,13 +144,13 @@ def _box_for_slow_paths(survey: Survey, tolerance: float, progress: bool) -> Box
     raise ConvergenceError(str(survey.burn_in.escape))
 
 
-def solutions(survey: Survey, tolerance: float, progress: bool) -> Iterator[GridDensity]:
+def solutions(survey: Survey, tolerance: float, progress: bool) -> Iterator[GridDensity | Failure]:
     """Ever better solutions, until one meets the tolerance or the next would cost too much.
 
     They carry their warnings, but have not issued them.
 
     Raises:
-        ConvergenceError: if the solver fails, or no box holds the mass.
+        ConvergenceError: if paths escape, and no coarse grid shows that the mass is bounded.
     """
     dim, box, widths = survey.sde.dim, survey.box, _widths(survey)
     if survey.burn_in.escape:
@@ -138,11 +161,13 @@ def solutions(survey: Survey, tolerance: float, progress: bool) -> Iterator[Grid
     for attempt in range(_MOST_ATTEMPTS):
         if (cost := solver.cost(cells)) > (4 if attempt else 1):
             return
+        grid = _grid(box, cells / max(cost, 1) ** (1 / dim))
         try:
-            u = solver(box, cells / max(cost, 1) ** (1 / dim))
-        except ConvergenceError:
+            u = solver(grid)
+        except ConvergenceError as error:
+            yield Failure(grid.shape, str(error))
             if not may_fail:
-                raise
+                return
             may_fail, cells = False, 1.5 * cells
             continue
         yield u
@@ -158,6 +183,11 @@ def solutions(survey: Survey, tolerance: float, progress: bool) -> Iterator[Grid
         if not met:
             order = math.log(before / coarse) / math.log(ratio)
             ratios = _refinement(u, coarse, np.clip(order, 1 if dim == 1 else 3, _ORDER))
+            if dim == 1 and order < 1:
+                room = min(_SLOW_CELLS, _SLOW_UNKNOWNS / solver.nodes) / cells
+                if room < 1.1:
+                    return
+                ratios = np.minimum(ratios, room)
             cells, before, ratio = cells * ratios, coarse, max(ratios.max(), 1.1)
             if (stalls := stalls + 1 if order < 0.2 else 0) == 2:
                 return

@@ -1,12 +1,14 @@
 """The one call that needs nothing but the model."""
 
-import contextlib
 import dataclasses
 import math
+import re
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
+from pfp_jax._runtime._arrays import is_traced
+from pfp_jax._runtime._tracing import untraced
 from pfp_jax.automatic import _grids
 from pfp_jax.automatic._histogram import histogram
 from pfp_jax.automatic._survey import Survey, survey
@@ -24,6 +26,10 @@ _LEAST_TOLERANCE = 1e-6
 _NETWORKS_REACH = 0.03
 """A network seldom beats a grid whose error is below this."""
 _HISTOGRAMS_REACH = 0.1
+_OWN_ARGUMENTS = frozenset(
+    {"sde", "key", "tolerance", "x0", "drift", "diffusion", "period", "axes"}
+)
+"""What the caller can change, in this call or in the model."""
 
 
 def periodic_density(
@@ -48,7 +54,8 @@ def periodic_density(
     Returns:
         A `GridDensity` or a `NeuralDensity`. Its diagnostics hold `error_estimate`, the largest
         `path_difference` with its `path_standard_error`, and `mixed`. Its settings hold `method`,
-        `bounds`, `dt`, `burn_in`, and the size and error of all `attempts`.
+        `bounds`, `dt`, `burn_in`, the check's own `check_dt`, and all `attempts`, each with its
+        size and error, and its `failure` if it did not converge.
 
     Raises:
         ConvergenceError: if the paths explode, or the model has no periodic density.
@@ -61,11 +68,20 @@ def periodic_density(
             f"{tolerance!r}. Write 0.01 for 1%."
         )
     _checks.dimension(sde.dim)
-    if has_tracers(sde):
-        raise TypeError(
-            "`sde` is inside jit, grad or vmap, where nothing can be chosen from its values. Call "
-            "periodic_density outside, then pfp.solve(sde, result.grid) inside."
-        )
+    sde = sde._checked()
+    for name, traced in (("sde", has_tracers(sde)), ("key", is_traced(key)), ("x0", is_traced(x0))):
+        if traced:
+            raise TypeError(
+                f"`{name}` is traced by jit, grad or vmap, where nothing can be chosen from "
+                f"values. Call periodic_density outside, then pfp.solve(sde, result.grid) inside."
+            )
+    with untraced():
+        return _periodic_density(sde, key, tolerance, x0, progress)
+
+
+def _periodic_density(
+    sde: PeriodicSDE, key: PRNGKeyArray, tolerance: float, x0: Any, progress: bool
+) -> Density:
     seed = _noise.seed_of(key)
     found = survey(sde, seed, x0, progress)
     best, attempts = _best(found, key, tolerance, progress)
@@ -91,7 +107,8 @@ def periodic_density(
         "seed": seed,
         "tolerance": float(tolerance),
         "bounds": best.grid.bounds if isinstance(best, GridDensity) else best.bounds,
-        "dt": found.ensemble.clock.dt,
+        "dt": found.dt,
+        "check_dt": found.ensemble.clock.dt,
         "burn_in": found.burn_in.time,
         "added_walls": [
             (i, a.low, a.high) for i, a in enumerate(found.sde.axes) if a and a != sde.axes[i]
@@ -103,7 +120,7 @@ def periodic_density(
         "path_difference": verdict.difference,
         "path_standard_error": verdict.standard_error,
         "mixed": mixed and best.diagnostics.get("mixed", True),
-        "warnings": warn(*warnings),
+        "warnings": warn(*map(_without_foreign_advice, warnings)),
     }
     return dataclasses.replace(best, settings=Record(**settings), diagnostics=Record(**diagnostics))
 
@@ -124,8 +141,18 @@ def _best(
 
     # A grid can tell paths that settle slowly from paths that never do, but only a cheap one.
     mixed, spreading = found.burn_in.mixed, found.burn_in.escape
-    with contextlib.suppress(ConvergenceError):
-        for u in _grids.solutions(found, tolerance, progress) if dim <= 3 - bool(spreading) else ():
+    for u in _grids.solutions(found, tolerance, progress) if dim <= 3 - bool(spreading) else ():
+        if isinstance(u, _grids.Failure):
+            failure = _without_foreign_advice(u.message)
+            attempts.append(
+                {
+                    "method": "direct",
+                    "shape": u.shape,
+                    "error_estimate": math.inf,
+                    "failure": failure,
+                }
+            )
+        else:
             consider(u, {"shape": u.grid.shape, "nodes": len(u._nodal)})
     if best is None and spreading:
         raise ConvergenceError(str(spreading))
@@ -140,10 +167,16 @@ def _best(
     return best, attempts
 
 
+def _without_foreign_advice(message: str) -> str:
+    """A method's message, less the sentences about arguments that only that method has."""
+    sentences = re.split(r"(?<=\.) (?=[A-Z])", message)
+    return " ".join(s for s in sentences if _OWN_ARGUMENTS.issuperset(re.findall(r"`(\w+)`", s)))
+
+
 def _missed(method: str, estimate: float, tolerance: float) -> str:
     fix = {
         "direct": "pfp.solve on a larger grid than the result's",
-        "neural": "pfp.train with more `steps` and wider `hidden` layers",
+        "neural": "pfp.train for longer, with wider layers",
         "monte-carlo": "pfp.monte_carlo on a finer grid; expectations err far less than values",
     }[method]
     return (

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pfp_jax.automatic._flow import relax
-from pfp_jax.core._boundaries import Circle, Walls, ends_of, folded
+from pfp_jax.core._boundaries import ends_of, folded
 from pfp_jax.core._coefficients import coefficients, scattered_phases
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling._settling import starting_step
@@ -64,38 +64,3 @@ def calmed(sde: PeriodicSDE, starts: Points) -> Points:
     moved = relax(sde, starts, np.where(scale > 0, scale, 1), sde.period / 16)[-1]
     moved = moved[_is_defined(sde, moved)]
     return moved if len(moved) and starting_step(sde, moved) > 4 * step else starts
-
-
-def with_natural_walls(sde: PeriodicSDE, starts: Points) -> PeriodicSDE:
-    """Add a wall where a coordinate's noise dies out and the model ends, as √x does at zero.
-
-    True paths never cross there, but a time step can.
-    """
-    axes, sizes = list(sde.axes), np.abs(starts).max(axis=0)
-    for index, side in itertools.product(range(sde.dim), (0, 1)):
-        ends = ends_of(tuple(axes))[:, index]
-        if not isinstance(axes[index], Circle) and np.isinf(ends[side]):
-            reach = (2 * side - 1) * (sizes[index] or 1)
-            if (wall := _silent_end(sde, starts, index, reach)) is not None:
-                ends[side] = wall
-                axes[index] = Walls(*ends)
-    if tuple(axes) == sde.axes:
-        return sde
-    options = {"interpretation": sde.interpretation, "axes": tuple(axes)}
-    return PeriodicSDE(sde.drift, sde.diffusion, sde.period, sde.dim, **options)  # type: ignore[arg-type]
-
-
-def _silent_end(sde: PeriodicSDE, starts: Points, index: int, reach: float) -> float | None:
-    def variance(values: np.ndarray, points: Points) -> np.ndarray:
-        moved = np.where(np.arange(sde.dim) == index, values[:, None], points)
-        return _variances(sde, moved)[1][:, index]
-
-    values = starts[0, index] + reach * np.append(0, 2.0 ** np.arange(-10, 40))
-    outward = variance(values, starts[0])
-    for _ in range(8):  # each round narrows the end down by a factor of 255
-        if not (first := np.isnan(variance(values, starts[0])).argmax()):
-            return None
-        values = np.linspace(values[first - 1], values[first], 256)
-    wall = 0.0 if abs(values[0]) < 1e-12 * abs(reach) else float(f"{values[0]:.13g}")
-    there = variance(np.full(len(starts), wall), starts)
-    return wall if np.all(there <= 1e-9 * np.nanmax(outward[:16])) else None

@@ -7,11 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from pfp_jax._runtime._checkpoint import Checkpoint
-from pfp_jax.automatic import _starts
+from pfp_jax.automatic import _starts, _walls
 from pfp_jax.automatic._flow import wells_outside
 from pfp_jax.core._boundaries import Circle, ends_of
+from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _scales, _settling, _step_size
+from pfp_jax.sampling._advice import sentences
 from pfp_jax.sampling._burn_in import BurnIn, burn_in
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 from pfp_jax.sampling._steps import choose_stepper
@@ -32,6 +34,8 @@ class Survey:
     """Chains that have settled as far as they will, and where they go within a period."""
 
     ensemble: Ensemble
+    dt: float
+    """The step that was chosen. The ensemble's own changes if the check shortens it."""
     burn_in: BurnIn
     states: Float[np.ndarray, "looks chains dim"]
     box: Box
@@ -44,7 +48,7 @@ class Survey:
     @property
     def sampling(self) -> dict[str, Any]:
         """Options with which another sampler takes up where these chains are."""
-        return {"x0": self.states[-1], "dt": self.ensemble.clock.dt, "burn_in": self.burn_in.time}
+        return {"x0": self.states[-1], "dt": self.dt, "burn_in": self.burn_in.time}
 
     @property
     def cloud(self) -> _scales.Cloud:
@@ -55,9 +59,12 @@ def survey(sde: PeriodicSDE, seed: tuple[int, ...], x0: Any, progress: bool) -> 
     """Settle chains, and start again with more of them in each further well that turns up."""
     rng = _noise.generator(seed, 0)
     starts = _settling.as_starts("x0", _starts.default_starts(sde, rng) if x0 is None else x0, sde)
-    sde = _starts.with_natural_walls(sde, starts)
+    sde = _walls.with_natural_walls(sde, starts)
     ensemble = Ensemble(sde, choose_stepper(sde, None, "gaussian"), seed)
-    found = _settle(ensemble, _starts.calmed(sde, starts), progress)
+    try:
+        found = _settle(ensemble, _starts.calmed(sde, starts), progress)
+    except ConvergenceError as error:
+        raise ConvergenceError(sentences(str(error), _walls.missing_wall(sde, starts))) from None
     scale = np.ptp(found.box, axis=0) / 2
     for search in range(_SEARCHES):
         if found.burn_in.escape or (search and found.burn_in.mixed):
@@ -84,7 +91,7 @@ def _settle(ensemble: Ensemble, starts: np.ndarray, progress: bool) -> Survey:
         burned = burn_in(ensemble, None, _BURN_IN_STEPS, progress, None, Checkpoint())
         seen, alive = watch(ensemble, LOOKS), _settling.survivors(ensemble)
         _settling.check_spread(seen := seen[:, alive])
-        found = Survey(ensemble, burned, seen, _box(sde, seen))
+        found = Survey(ensemble, clock.dt, burned, seen, _box(sde, seen))
         states, cloud, caution = seen[-1], found.cloud, 1 if alive.all() else 4
         if last or burned.escape or (alive.all() and _is_served(ensemble, cloud)):
             break

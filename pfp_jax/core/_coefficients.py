@@ -215,8 +215,9 @@ def _not_periodic(sde: PeriodicSDE, name: str, circle: int | None) -> ValueError
     if circle is not None:
         return ValueError(
             f"`{name}` is not periodic in coordinate {circle}, which `axes` makes "
-            f"{sde.axes[circle]}. Correct the circle's ends, or reduce that coordinate modulo its "
-            f"length."
+            f"{sde.axes[circle]}. If it is an angle, correct the circle's ends, or reduce it "
+            f"modulo their distance. A reset at a threshold is not a circle, where paths cross "
+            f"the ends both ways."
         )
     period = f"{sde.period:.9g}"
     return ValueError(

@@ -1,13 +1,16 @@
+import inspect
 import math
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
+from scipy import stats
 
 import pfp_jax as pfp
-from pfp_jax.automatic import _grids, _histogram, _networks, _survey, _verify
+from pfp_jax.automatic import _grids, _histogram, _networks, _survey, _verify, _walls
 from pfp_jax.sampling import _burn_in
 from tests import truths
 from tests.truths import TWO_PI, forced_ou, forced_ou_density
@@ -25,9 +28,16 @@ def test_it_refines_to_a_tolerance_and_reports_what_it_chose(key, tmp_path):
     assert tight.relative_error(forced_ou_density) < 1e-5 < loose.relative_error(forced_ou_density)
     assert tight.settings["bounds"][0][1] > loose.settings["bounds"][0][1]
     assert tight.settings["attempts"][-1]["error_estimate"] == tight.diagnostics["error_estimate"]
+    fourth = loose.expect(lambda x: (x[0] + 0.5) ** 4, 0.0)  # and with no warning of its tails
+    assert fourth == pytest.approx(0.75, rel=0.002)
     assert all(word in repr(loose) for word in ("by direct", "box: [", "burn-in", "error_estimate"))
     pfp.save(loose, tmp_path / "u.nc")
     assert repr(pfp.load(tmp_path / "u.nc")) == repr(loose)
+
+
+def assert_advice_can_be_followed(message):
+    ours = [*inspect.signature(pfp.periodic_density).parameters, "drift", "diffusion", "axes"]
+    assert set(re.findall(r"`(\w+)`", str(message))) <= {*ours, "period"}
 
 
 def test_the_paths_catch_a_wrong_density(key, monkeypatch):
@@ -37,6 +47,77 @@ def test_the_paths_catch_a_wrong_density(key, monkeypatch):
         u = pfp.periodic_density(forced_ou(), key=key)
     assert "disagrees with independent paths" in str(caught[0].message)
     assert 0.01 < u.diagnostics["error_estimate"] < wrong.relative_error(forced_ou_density)
+    assert u.settings["dt"] == 4 * u.settings["check_dt"]  # the check halved its own step twice
+
+
+def test_a_grid_that_fails_is_among_the_attempts(key, monkeypatch, tmp_path):
+    solve, shapes = _grids._Solver.__call__, []
+
+    def fail_once(solver, grid):
+        shapes.append(grid.shape)
+        if len(shapes) == 1:
+            raise pfp.ConvergenceError("The solve did not converge. Raise `max_iterations`.")
+        return solve(solver, grid)
+
+    monkeypatch.setattr(_grids._Solver, "__call__", fail_once)
+    u = pfp.periodic_density(forced_ou(), key=key)
+    assert [attempt["shape"] for attempt in u.settings["attempts"]] == shapes
+    failed = u.settings["attempts"][0]
+    assert (failed["failure"], failed["error_estimate"]) == ("The solve did not converge.", np.inf)
+    pfp.save(u, tmp_path / "u.nc")
+    assert pfp.load(tmp_path / "u.nc").settings["attempts"] == u.settings["attempts"]
+
+
+def _logistic(t, x):
+    return 0.8 * x * (1 - x / 100)
+
+
+def _proportional(size, t, x):
+    return size * x
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("noise", "seed"), [(0.5, 0), (1.0, 1)])
+def test_the_logistic_equation_gets_its_wall_and_its_gamma_law(noise, seed):
+    sde = pfp.PeriodicSDE(_logistic, Partial(_proportional, noise), 1.0, 1)
+    u = pfp.periodic_density(sde, key=jax.random.key(seed))
+    exact = stats.gamma(1.6 / noise**2 - 1, scale=100 * noise**2 / 1.6)
+    assert u.settings["added_walls"] == ((0, 0, math.inf),)
+    assert u.expect(lambda x: x[0], 0.0) == pytest.approx(exact.mean(), rel=0.002)
+    assert u.expect(lambda x: x[0] < 20, 0.0) == pytest.approx(exact.cdf(20), abs=0.001)
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise", "start", "axes"),
+    [
+        (lambda t, x: x * (1 - x), lambda t, x: x * (1 - x), [0.4], (pfp.Walls(0, 1),)),
+        (lambda t, x: -x, lambda t, x: x + 3, [0.4], (None,)),
+        (lambda t, x: -x, lambda t, x: x, [[-1.0], [1.0]], (None,)),
+        (lambda t, x: [x[1], -x[0]], lambda t, x: [x[0], 1], [1.0, 0.0], (None, None)),
+    ],
+    ids=["both ends", "drift does not vanish", "starts on both sides", "pushed by another"],
+)
+def test_a_wall_is_added_only_where_no_path_can_cross(drift, noise, start, axes):
+    sde = pfp.PeriodicSDE(drift, noise, 1.0, len(axes))
+    assert _walls.with_natural_walls(sde, np.atleast_2d(start)).axes == axes
+
+
+def test_a_model_that_ends_where_its_noise_does_not_is_told_its_wall(key):
+    def noise(t, x):
+        return [[1.0, -jnp.sqrt(x[0])]]
+
+    with pytest.raises(pfp.ConvergenceError, match=r"axes=\{0: pfp.Walls\(0, math.inf\)") as caught:
+        pfp.periodic_density(pfp.PeriodicSDE(lambda t, x: 1 - x, noise, 1.0, 1), key=key)
+    assert_advice_can_be_followed(caught.value)
+
+
+@pytest.mark.slow
+def test_the_variance_of_a_power_law_warns(key):
+    walls = {0: pfp.Walls(1, math.inf)}
+    sde = pfp.PeriodicSDE(lambda t, x: -0.09 * x, Partial(_proportional, 0.3), 1.0, 1, axes=walls)
+    u = pfp.periodic_density(sde, key=key)
+    with pytest.warns(pfp.AccuracyWarning, match="leans on the edge.*Lower `tolerance`"):
+        assert u.expect(lambda x: (x[0] - 1.5) ** 2, 0.0) < 0.7  # the truth is 0.75
 
 
 def test_a_grid_that_costs_too_much_is_admitted(key, monkeypatch):
@@ -87,8 +168,9 @@ def model(*terms, noise=1.0):
     ids=["diffusing", "drifting", "washboard", "unstable", "exploding", "noiseless", "stiff"],
 )
 def test_a_model_without_a_density_is_refused_by_its_cause(sde, cause, key):
-    with pytest.raises(pfp.ConvergenceError, match=cause):
+    with pytest.raises(pfp.ConvergenceError, match=cause) as caught:
         pfp.periodic_density(sde, key=key)
+    assert_advice_can_be_followed(caught.value)
 
 
 def test_other_methods_name_a_model_that_does_not_confine(key):
@@ -140,6 +222,15 @@ def test_bad_arguments_are_named(options, key):
         pfp.periodic_density(forced_ou(), key=key, **options)
 
 
-def test_it_cannot_be_differentiated_and_says_what_can(key):
-    with pytest.raises(TypeError, match=r"pfp\.solve"):
+def test_it_cannot_be_traced_and_says_what_can(key):
+    with pytest.raises(TypeError, match=r"`sde` is traced.*pfp\.solve"):
         jax.grad(lambda noise: pfp.periodic_density(model(0, -1, 0, 0, noise=noise), key=key))(1.0)
+    with pytest.raises(TypeError, match=r"`key` is traced.*pfp\.solve"):
+        jax.jit(lambda key: pfp.periodic_density(forced_ou(), key=key))(key)
+    with pytest.raises(TypeError, match="`x0` is traced"):
+        jax.vmap(lambda x0: pfp.periodic_density(forced_ou(), key=key, x0=x0))(jnp.ones((2, 1)))
+
+
+def test_a_concrete_call_inside_jit_runs_at_once(key):
+    at = jax.jit(lambda x: pfp.periodic_density(forced_ou(), key=key)(0.0, x))
+    assert at(np.zeros(1)) == pytest.approx(forced_ou_density(0.0, [0.0]), rel=1e-3)
