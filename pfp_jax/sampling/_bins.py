@@ -8,23 +8,29 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, DTypeLike, Float, Int, Real, UInt32
 
 from pfp_jax._runtime._arrays import AnyArray, namespace
-from pfp_jax.core._boundaries import Axis, Circle
+from pfp_jax.core._boundaries import Axis, Boundary, Circle, boundaries_of
 from pfp_jax.core._errors import TooLargeError, warn
 from pfp_jax.core._grid import Edges, Grid
 from pfp_jax.core._gridded import GridDensity, standard_error
 from pfp_jax.core._interpolation import Layers
-from pfp_jax.core._results import Record
+from pfp_jax.core._results import Record, Status
 from pfp_jax.sampling._advance import BLOCK, Columns, Recorder
 from pfp_jax.sampling._advice import if_it_takes, sentences
 
 GROUPS = 8
 """The least number of independent groups behind a standard error."""
 
+_LEAST_MASS = 0.02
+"""A box with less is more likely misplaced than meant as a window on a tail."""
 _SHIFT = np.float32(2**23)
+"""From here to 2²⁴, the float32 numbers are the whole numbers, and so are their low bits."""
 
+Counts = Real[AnyArray, "groups layers *shape"]
+Samples = Real[AnyArray, "groups layers"]
+"""How many each group took in each layer, in or out of the box."""
 Tallied = tuple[Int[Array, " bins"], Int[Array, "block chains"]]
 """The counts, and the bins that a block of steps has yet to add to them."""
 
@@ -35,29 +41,31 @@ class Cells(eqx.Module):
     low: Float[AnyArray, " dim"]
     per_length: Float[AnyArray, " dim"]
     shape: tuple[int, ...] = eqx.field(static=True)
-    axes: tuple[Axis, ...] = eqx.field(static=True)
+    boundaries: tuple[Boundary, ...] = eqx.field(static=True)
 
     def __init__(self, grid: Grid, axes: tuple[Axis, ...]) -> None:
         if max(grid.shape) >= _SHIFT:
             raise TooLargeError(f"`grid` of shape {grid.shape} has too many cells along an axis.")
         self.low = np.array(grid.bounds)[:, 0]
         self.per_length = 1 / np.array(grid.spacing)
-        self.shape, self.axes = grid.shape, axes
+        self.shape, self.boundaries = grid.shape, boundaries_of(axes)
 
-    def along_axes(self, columns: Sequence[AnyArray]) -> list[AnyArray]:
+    def along_axes(self, columns: Sequence[Float[AnyArray, " n"]]) -> list[UInt32[AnyArray, " n"]]:
         """Each state's cell number along each axis; outside the box it is the size or more."""
         xp, numbers = namespace(columns), []
-        for i, (x, axis) in enumerate(zip(columns, self.axes, strict=True)):
+        for i, (x, axis) in enumerate(zip(columns, self.boundaries, strict=True)):
             offset = x - self.low[i].astype(x.dtype)
-            if isinstance(axis, Circle):
-                offset = Circle(0, axis.length).fold(offset)
+            if axis.is_periodic:
+                offset = Circle(0, axis.length).wrap(offset)
             position = xp.floor(offset * self.per_length[i].astype(x.dtype)).astype(np.float32)
             # Adding 2²³ leaves a whole number in the low bits, several times faster than a
             # conversion. Negative, huge and NaN positions all come out above any size.
             numbers.append((position + _SHIFT).view(np.uint32) - _SHIFT.view(np.uint32))
         return numbers
 
-    def __call__(self, columns: Sequence[AnyArray]) -> tuple[AnyArray, AnyArray]:
+    def __call__(
+        self, columns: Sequence[Float[AnyArray, " n"]]
+    ) -> tuple[Int[AnyArray, " n"], Bool[AnyArray, " n"]]:
         """Each state's flat cell index, and whether it is in the box at all (NaN is not)."""
         if math.prod(self.shape) >= 2**31:
             raise TooLargeError(f"`grid` of shape {self.shape} is too large to index in memory.")
@@ -76,8 +84,12 @@ class Counter(Recorder[Tallied]):
     layers: int = eqx.field(static=True)
     groups: int = eqx.field(static=True)
 
-    def empty(self, chains: int, dtype: Any) -> np.ndarray:
-        return np.zeros(self.layers * self.groups * math.prod(self.cells.shape), np.int32)
+    @property
+    def bins(self) -> int:
+        return self.layers * self.groups * math.prod(self.cells.shape)
+
+    def empty(self, chains: int, dtype: DTypeLike) -> Int[np.ndarray, " bins"]:
+        return np.zeros(self.bins, np.int32)
 
     def open(self, store: Array) -> Tallied:
         return store, jnp.full((BLOCK, len(self.chains)), -1, jnp.int32)
@@ -94,23 +106,70 @@ class Counter(Recorder[Tallied]):
         return store.at[slots.ravel()].add(1, mode="drop", wrap_negative_indices=False)
 
 
-def _blur(counts: Int[np.ndarray, "groups layers *shape"], samples: np.ndarray) -> float:
+def _shares(counts: Counts, samples: Samples) -> Float[AnyArray, " layers *shape"]:
+    """Of each layer's samples, the share in each cell. Sums of int32 could overflow."""
+    totals = counts.sum(axis=0, dtype=float)
+    return totals / samples.sum(axis=0).reshape(-1, *[1] * (totals.ndim - 1))
+
+
+def _blur(counts: Counts, samples: Samples) -> Float[AnyArray, ""]:
     """How far the bins' width alone moves the density, relative to its L2 norm.
 
     Linear interpolation between averages errs by up to a sixth of each second difference. Their
     squares are taken as products of two independent halves, which noise does not inflate.
     """
-    totals = [samples[half::2].sum(axis=0) for half in (0, 1)]
-    if not np.all(totals):
-        return math.inf
-    first, second = ((counts[half::2].sum(axis=0).T / totals[half]).T for half in (0, 1))
-    bends = sum(np.sum(np.diff(first, 2, i) * np.diff(second, 2, i)) for i in range(first.ndim))
-    return math.sqrt(max(bends, 0) / (np.sum((first + second) ** 2) / 4 or 1)) / 6
+    xp = namespace(counts, samples)
+    first, second = (_shares(counts[half::2], samples[half::2]) for half in (0, 1))
+    bends = sum(xp.sum(xp.diff(first, 2, i) * xp.diff(second, 2, i)) for i in range(first.ndim))
+    squared_norm = xp.sum((first + second) ** 2) / 4
+    blur = xp.sqrt(xp.maximum(bends, 0) / xp.where(squared_norm > 0, squared_norm, 1)) / 6
+    return xp.where(xp.isnan(squared_norm), math.inf, blur)[()]  # a half has an empty layer
+
+
+def _mass_inside(counts: Counts, samples: Samples) -> Float[AnyArray, ""]:
+    return counts.sum(dtype=float) / samples.sum()
+
+
+def _density(
+    counts: Counts,
+    samples: Samples,
+    grid: Grid,
+    period: Float[AnyArray, ""],
+    edges: Edges,
+    settings: dict[str, Any],
+    diagnostics: dict[str, Any],
+) -> GridDensity:
+    """Normalise each layer by all of its samples, in or out of the box."""
+    xp = namespace(counts, samples)
+    exposure, inside = samples * grid.cell_volume, _mass_inside(counts, samples)
+    values = _shares(counts, exposure)
+    shares = _shares(counts, samples)  # whose squares, unlike a density's, cannot overflow float32
+    with np.errstate(divide="ignore", invalid="ignore"):
+        error = xp.linalg.norm(standard_error(counts, samples, shares)) / xp.linalg.norm(shares)
+        blur = _blur(counts, samples)
+    return GridDensity(
+        grid=grid,
+        period=period,
+        settings=Record(**settings),
+        diagnostics=Record(
+            relative_standard_error=xp.where(inside > 0, error, math.inf)[()],
+            blur=blur,
+            mass_outside=xp.maximum(1 - inside, 0),
+            samples=samples.sum(),
+            **diagnostics,
+        ),
+        _nodal=values,
+        _timeline=Layers(grid.layers, points=2),
+        _edges=edges,
+        _points=2,
+        _groups=counts,
+        _exposure=exposure,
+    )
 
 
 def density_from_counts(
-    counts: Int[np.ndarray, "groups layers *shape"],
-    samples: Int[np.ndarray, "groups layers"],
+    counts: Real[np.ndarray, "groups layers *shape"],
+    samples: Real[np.ndarray, "groups layers"],
     grid: Grid,
     period: float,
     edges: Edges,
@@ -118,31 +177,30 @@ def density_from_counts(
     diagnostics: dict[str, Any],
     warnings: list[str],
 ) -> GridDensity:
-    """Normalise each layer by all of its samples, in or out of the box."""
-    exposure = samples * grid.cell_volume
-    values = counts.sum(axis=0) / exposure.sum(axis=0).reshape(-1, *[1] * grid.dim)
-    inside = counts.sum() / samples.sum()
-    if inside < 0.02:
+    """The result of a plain call, whose warnings are issued here."""
+    inside = _mass_inside(counts, samples)
+    if inside < _LEAST_MASS:
         widen = "Move or widen the grid's `bounds`, unless you meant to look at a tail."
         finding = f"The box holds only {inside:.2%} of the mass."
         warnings = [*warnings, sentences(finding, if_it_takes("grid", widen))]
-    noise = np.linalg.norm(standard_error(counts, exposure, values))
-    return GridDensity(
-        grid=grid,
-        period=period,
-        settings=Record(**settings),
-        diagnostics=Record(
-            relative_standard_error=noise / np.linalg.norm(values) if inside else np.inf,
-            blur=_blur(counts, samples),
-            mass_outside=1 - inside,
-            samples=samples.sum(),
-            **diagnostics,
-            warnings=warn(*warnings),
-        ),
-        _nodal=values,
-        _timeline=Layers(grid.layers, points=2),
-        _edges=edges,
-        _points=2,
-        _groups=counts.astype(np.min_scalar_type(counts.max())),
-        _exposure=exposure,
-    )
+    diagnostics = diagnostics | {"warnings": warn(*warnings)}
+    if counts.dtype.kind != "f":  # shares of a count stay as they are
+        counts = counts.astype(np.min_scalar_type(counts.max()))
+    return _density(counts, samples, grid, period, edges, settings, diagnostics)
+
+
+def density_from_traced_counts(
+    counts: Real[Array, "groups layers *shape"],
+    samples: Float[Array, "groups layers"],
+    grid: Grid,
+    period: Float[AnyArray, ""],
+    edges: Edges,
+    settings: dict[str, Any],
+    diagnostics: dict[str, Any],
+    status: Int[Array, ""],
+) -> GridDensity:
+    """The result of a traced call, which has a status in place of warnings."""
+    is_off_target = _mass_inside(counts, samples) < _LEAST_MASS
+    status = jnp.where(is_off_target, jnp.maximum(status, jnp.int32(Status.INACCURATE)), status)
+    diagnostics = diagnostics | {"status": status, "warnings": ()}
+    return _density(counts, samples, grid, period, edges, settings, diagnostics)

@@ -25,7 +25,7 @@ from pfp_jax.core._gridded import standard_error
 from pfp_jax.core._identity import digest
 from pfp_jax.core._results import STATIC, Record, Result, summary
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.sampling import _noise
+from pfp_jax.sampling import _noise, _traced
 from pfp_jax.sampling._advance import Columns, Recorder
 from pfp_jax.sampling._advice import if_it_takes
 from pfp_jax.sampling._bins import Cells
@@ -227,10 +227,14 @@ def monte_carlo_at(
     The result's points are the centres of their boxes, in the order given.
     """
     _checks.instance("sde", sde, PeriodicSDE)
+    key = _checks.random_key(key)
+    if _traced.is_transformed(sde, key, times, states, x0):
+        instead = "Call it outside. On a grid that fits in memory, pfp.monte_carlo can be traced."
+        raise _traced.refuse("monte_carlo_at", instead)
     edges_of(grid, sde.axes)
     boxes = boxes_around(sde, grid, times, states)
     distinct, which = np.unique(boxes, axis=0, return_inverse=True)
-    steps, key = check_steps(steps), _checks.random_key(key)
+    steps = check_steps(steps)
     stepper, start = choose_stepper(sde, scheme, increments), check_start(x0, dt, burn_in)
     saver = Checkpoint(checkpoint, checkpoint_every)
     saver.expect(lambda: {"function": "monte_carlo_at", "points": digest(boxes)})

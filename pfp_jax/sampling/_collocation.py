@@ -13,7 +13,7 @@ from pfp_jax.core._boundaries import Circle
 from pfp_jax.core._errors import warn
 from pfp_jax.core._grid import Grid, edges_of
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.sampling import _noise
+from pfp_jax.sampling import _noise, _traced
 from pfp_jax.sampling._ensemble import Ensemble
 from pfp_jax.sampling._paths import Frames, frames_of
 from pfp_jax.sampling._prepare import Settled, check_start, settle
@@ -142,9 +142,13 @@ def collocation_points(
         burn_in, dt, x0: as in `monte_carlo`.
     """
     _checks.instance("sde", sde, PeriodicSDE)
+    key = _checks.random_key(key)
+    if _traced.is_transformed(sde, key, bounds, x0):
+        instead = "Draw the points outside and pass them in, or trace pfp.sample_paths."
+        raise _traced.refuse("collocation_points", instead)
     count, alpha = _checks.count("count", count), check_alpha(alpha)
     max_wait = sde.period / 2 if max_wait is None else _checks.positive("max_wait", max_wait)
-    seed = _noise.seed_of(_checks.random_key(key))
+    seed = _noise.seed_of(key)
     settled = settled_chains(
         sde, bounds, seed, x0=x0, dt=dt, burn_in=burn_in, progress=progress, checkpoint=Checkpoint()
     )

@@ -2,20 +2,25 @@
 
 from typing import Any, Literal
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax.core import _checks
 from pfp_jax.core._checks import require_memory
+from pfp_jax.core._coefficients import has_tracers
 from pfp_jax.core._errors import TooLargeError
-from pfp_jax.core._grid import Grid, edges_of
+from pfp_jax.core._grid import Edges, Grid, edges_of
 from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._identity import model_digest
 from pfp_jax.core._sde import PeriodicSDE
+from pfp_jax.sampling import _noise, _traced
 from pfp_jax.sampling._advice import call_takes
-from pfp_jax.sampling._bins import Cells, Counter, density_from_counts
-from pfp_jax.sampling._prepare import check_start
-from pfp_jax.sampling._steps import choose_stepper
-from pfp_jax.sampling._tally import INT32, Layout, check_steps, count, layout_for
+from pfp_jax.sampling._bins import Cells, Counter, density_from_counts, density_from_traced_counts
+from pfp_jax.sampling._prepare import Start, check_start
+from pfp_jax.sampling._steps import Stepper, choose_stepper
+from pfp_jax.sampling._tally import INT32, Layout, check_steps, count, deal_chains, layout_for
+from pfp_jax.sampling._traced_counts import make_plan, traced_counts
 
 _HOST_BYTES_PER_COUNT = 14
 """For each group and bin: the running int32, the int64 total, and the result's short copy."""
@@ -43,6 +48,9 @@ def monte_carlo(
 ) -> GridDensity:
     """v = (visits to a cell during a layer) / (all samples of that layer × cell volume).
 
+    Given `dt` and `burn_in` it works under `jit` and `vmap`, and reports by its `status` what a
+    plain call warns of. Counts have no derivative, so it refuses `grad`.
+
     Args:
         steps: time steps to bin, summed over all chains. Memory does not depend on it.
         dt: the longest time step, shortened until whole steps fill a layer. By default a pilot
@@ -66,6 +74,13 @@ def monte_carlo(
     edges = edges_of(grid, sde.axes)
     steps, key = check_steps(steps), _checks.random_key(key)
     stepper, start = choose_stepper(sde, scheme, increments), check_start(x0, dt, burn_in)
+    if _traced.is_transformed(sde, key, x0):
+        if checkpoint is not None:
+            raise TypeError(
+                "`checkpoint` cannot be used under jit, vmap or grad, where the run never comes "
+                "back to the host to write a file. Leave it out, or make a plain call."
+            )
+        return _traced_monte_carlo(sde, grid, edges, steps, key, stepper, start, chains)
     saver = Checkpoint(checkpoint, checkpoint_every)
     saver.expect(lambda: {"function": "monte_carlo"})
     layout = layout_for(chains, steps, saver)
@@ -92,6 +107,45 @@ def monte_carlo(
         settings,
         settled.diagnostics,
         settled.warnings,
+    )
+
+
+def _traced_monte_carlo(
+    sde: PeriodicSDE,
+    grid: Grid,
+    edges: Edges,
+    steps: int,
+    key: PRNGKeyArray,
+    stepper: Stepper,
+    start: Start,
+    chains: int | None,
+) -> GridDensity:
+    _traced.require_choices(dt=start.dt, burn_in=start.burn_in)
+    assert start.dt is not None
+    assert start.burn_in is not None
+    layout = deal_chains(chains, steps, shards=1)
+    _check_size(grid, layout)
+    x0 = None if start.x0 is None else _traced.as_starts("x0", start.x0, sde)
+    plan, clock = make_plan(sde.period, grid.layers, start.dt, start.burn_in, steps, layout)
+    model = sde._astype(_traced.working_dtype())
+    found = traced_counts(model, stepper, grid, layout, steps, plan, key, x0)
+    settings = {
+        "method": "monte-carlo",
+        "steps": steps,
+        "seed": _noise.traced_seed_of(key),
+        "stride": 1,
+        "dt": clock.dt,
+        "scheme": stepper.name,
+        "increments": stepper.increments,
+        "chains": layout.chains,
+        "burn_in": plan.burn_in_periods * sde.period,
+        "precision": _traced.working_dtype().name,
+    }
+    if not has_tracers(sde):  # then `merge` can tell that results belong together
+        settings["model"] = model_digest(sde, np.transpose(grid.bounds))
+    diagnostics = {"blown_up": found.blown_up, "mixed": found.mixed}
+    return density_from_traced_counts(
+        found.counts, found.samples, grid, sde.period, edges, settings, diagnostics, found.status
     )
 
 

@@ -132,11 +132,23 @@ def jump_rates(sde: PeriodicSDE, cloud: Cloud) -> tuple[float, float]:
     )
 
 
+def _is_notable(
+    sde: PeriodicSDE, cloud: Cloud, rate: Float[AnyArray, "..."]
+) -> Bool[AnyArray, "..."]:
+    filling = filling_rates(cloud, coefficients_at(sde, cloud.phases, cloud.states)[1])
+    return rate > _NOTABLE_JUMP * filling.max()
+
+
 def jumping(sde: PeriodicSDE, cloud: Cloud) -> set[str]:
     """Which of "drift" and "diffusion" jump in x, by enough to change the density by a tenth."""
-    filling = filling_rates(cloud, coefficients(sde, cloud.phases, cloud.states)[1])
-    rates = zip(("drift", "diffusion"), jump_rates(sde, cloud), strict=True)
-    return {name for name, rate in rates if rate > _NOTABLE_JUMP * filling.max()}
+    is_notable = _is_notable(sde, cloud, np.array(jump_rates(sde, cloud)))
+    return {name for name, found in zip(("drift", "diffusion"), is_notable, strict=True) if found}
+
+
+def noise_jumps(sde: PeriodicSDE, cloud: Cloud) -> Bool[AnyArray, ""]:
+    """The same for the noise alone, which needs no eigenvalues."""
+    near, far = (noise_rates(secants(sde, cloud, reach)[1]) for reach in (NEAR_REACH, FAR_REACH))
+    return _is_notable(sde, cloud, _jump_rate(near, far, _NOISE_JUMP_RATIO))
 
 
 def typical_move(values: Coefficients, dt: Float[ArrayLike, ""]) -> Float[AnyArray, " dim"]:

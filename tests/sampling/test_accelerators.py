@@ -69,6 +69,23 @@ def test_loops_are_static_and_free_of_branches_on_a_gpu(name, monkeypatch):
     assert gpu.count('= "stablehlo.case"(') == 2  # both only choose the platform, by a constant
 
 
+@pytest.mark.slow
+def test_traced_calls_lower_with_static_loops_and_stay_on_the_device():
+    def histogram(sde):
+        return pfp.monte_carlo(sde, GRID, burn_in=10.0, **OPTIONS)
+
+    def slope(sde):
+        return jax.grad(lambda sde: RUNS["paths"](sde).mean())(sde).diffusion
+
+    closed_over = exported(lambda: (histogram(forced_ou()), RUNS["paths"](forced_ou())), "cuda")
+    gradient, passed_in = (exported(f, "cuda", forced_ou()) for f in (slope, histogram))
+    assert all(loops_are_static(closed_over) + loops_are_static(gradient))
+    # With a traced period: the outermost loops of the burn-in and of the count.
+    assert loops_are_static(passed_in).count(False) == 2
+    for text in (closed_over, gradient, passed_in):
+        assert not re.search(r"[x<]f64|callback|lapack", re.sub(r"loc\(.*", "", text))
+
+
 def _wide(t, x):
     weights = jnp.cos(jnp.arange(100.0))
     matrix = jnp.outer(weights, weights)
