@@ -24,30 +24,44 @@ _SHORTEST_ROUND = 4
 """Steps, so that packing does not outweigh stepping."""
 _AGE_PER_ROUND = 8
 """A quiet start says little about what follows, so a round adds at most an eighth to the age."""
+CPU_TILE = 1024
+"""Pairs: enough to fill a core's vector units, and few enough to stay in its cache."""
+_NARROW_TILE = 128
+"""For the last survivors."""
 _NARROW_COST = 1.5
 """How much more a pair costs in a narrow tile than in a wide one."""
+_ACCELERATOR_WIDTHS = (2**12, 2**15, 2**17, 2**18, 2**19, 2**20)
+"""An accelerator steps all its pairs as one tile. Spare lanes cost little until it is full, so
+only the large widths lie close together."""
+_ACCELERATOR_ROUNDS = (32, 512)
+"""Steps. Its loops are static, so a round has one of these lengths, each of which is compiled."""
 
 
 def capacity() -> int:
     """The most pairs on a shard. It bounds the memory; checkpoints depend on it."""
-    return 2**17 if on_cpu() else 2**20
+    return 2**17 if on_cpu() else _ACCELERATOR_WIDTHS[-1]
 
 
-def _tile_widths() -> tuple[int, int]:
-    """A wide tile fills the vector units; a narrow one serves the last survivors."""
-    return (1024, 128) if on_cpu() else (2**16, 2**12)
-
-
-def _tiling(pairs: int) -> tuple[int, int]:
+def tiling(pairs: int) -> tuple[int, int]:
     """For a shard's pairs, the tiles' width, and the room in the array that holds them.
 
-    The room is fixed, so that each width compiles once.
+    There are few answers, since each is compiled.
     """
-    wide, narrow = _tile_widths()
-    narrow_cost = _NARROW_COST * math.ceil(pairs / narrow) * narrow
-    if narrow_cost < math.ceil(pairs / wide) * wide:  # never so for more than two wide tiles
-        return narrow, 2 * wide
-    return wide, capacity()
+    if not on_cpu():
+        width = min(width for width in _ACCELERATOR_WIDTHS if width >= pairs)
+        return width, width
+    narrow_cost = _NARROW_COST * math.ceil(pairs / _NARROW_TILE) * _NARROW_TILE
+    if narrow_cost < math.ceil(pairs / CPU_TILE) * CPU_TILE:  # never so beyond two wide tiles
+        return _NARROW_TILE, 2 * CPU_TILE
+    return CPU_TILE, capacity()
+
+
+def _schedule_length(steps: int) -> int:
+    """The length of the compiled loop for a round of about so many steps."""
+    if on_cpu():  # which stops early at no cost
+        return CALL_STEPS
+    short, long = _ACCELERATOR_ROUNDS
+    return long if steps >= long else short
 
 
 @dataclass(frozen=True)
@@ -58,6 +72,7 @@ class Setup:
     kernel: Kernel
     clock: Clock
     dtype: type[np.floating]
+    shards: int
 
 
 class Meetings(NamedTuple):
@@ -133,7 +148,8 @@ class Batch:
         deadline, pairs = time.monotonic() + seconds, self._group_sizes.sum()
         survival = self.survival
         while self.step < last_step and survival > floor and time.monotonic() < deadline:
-            self._run_round(min(self._round, last_step - self.step))
+            steps = self._round if on_cpu() else _schedule_length(self._round)
+            self._run_round(min(steps, last_step - self.step))
             before, survival = survival, self.survival
             if report is not None:
                 report(before * pairs, survival * pairs)
@@ -199,7 +215,7 @@ class Batch:
         setup, shards = self._setup, len(self._stream.devices)
         rows, live = self._states.shape
         share = math.ceil(live / shards)
-        width, room = _tiling(share)
+        width, room = tiling(share)
         tiles = math.ceil(share / width)
 
         lanes = np.minimum(np.arange(shards * tiles * width), live - 1)  # spares repeat the last
@@ -209,8 +225,9 @@ class Batch:
         salts = self._salts[: shards * room].reshape(-1, width)
         pairs = Tiles(packed.reshape(-1, rows, width), salts, np.zeros(salts.shape, np.int32))
 
+        words, length = noise_width(setup.sde), _schedule_length(self._round)
         schedule = setup.clock.schedule(
-            self._seed, self.step, self.step, count, noise_width(setup.sde), setup.dtype
+            self._seed, self.step, self.step, count, words, setup.dtype, length
         )
         given = (self._model, setup.kernel, schedule, np.asarray(tiles, np.int32))
         pairs = self._stream.run(couple_kernel, given, self._stream.put(pairs))

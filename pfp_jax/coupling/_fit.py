@@ -1,5 +1,6 @@
 """Fitting P(τ > t) ≈ C(t) exp(−rt), with C periodic."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -8,12 +9,14 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import ArrayLike, Float
 
+from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 from pfp_jax.core import _checks, _fourier
 from pfp_jax.core._coefficients import scattered_phases
+from pfp_jax.core._concrete import on_host
 from pfp_jax.core._errors import warn
 from pfp_jax.core._results import Record, Result, summary
 from pfp_jax.coupling import _tail
-from pfp_jax.coupling._survival import CouplingTimes
+from pfp_jax.coupling._survival import CouplingTimes, usable
 from pfp_jax.coupling._tail import MORE_DATA
 
 if TYPE_CHECKING:
@@ -51,13 +54,23 @@ class RateFit(Result):
     settings: Record
     diagnostics: Record
 
-    def prefactor(self, t: Float[ArrayLike, "..."]) -> Float[np.ndarray, "..."]:
-        """C(t)."""
-        return np.exp(_fourier.series(self.coefficients, np.asarray(t, float) / self.times.period))
+    def prefactor(self, t: Float[ArrayLike, "..."]) -> Float[AnyArray, "..."]:
+        """C(t). Like `survival`, it works under `jit` and `vmap`."""
+        fit, xp = self._for_evaluation, namespace(self, t)
+        return xp.exp(_fourier.series(fit.coefficients, xp.asarray(t, float) / fit.times.period))
 
-    def survival(self, t: Float[ArrayLike, "..."]) -> Float[np.ndarray, "..."]:
+    def survival(self, t: Float[ArrayLike, "..."]) -> Float[AnyArray, "..."]:
         """The fitted curve C(t) exp(−rt)."""
-        return self.prefactor(t) * np.exp(-self.rate * np.asarray(t))
+        fit, xp = self._for_evaluation, namespace(self, t)
+        return fit.prefactor(t) * xp.exp(-fit.rate * xp.asarray(t, float))
+
+    @property
+    def _for_evaluation(self) -> "RateFit":
+        return self if is_traced(self) else self._on_host
+
+    @functools.cached_property
+    def _on_host(self) -> "RateFit":
+        return on_host("fit", self)
 
     def tv_bound(self, t: Float[ArrayLike, "..."]) -> Float[np.ndarray, "..."]:
         """2 P(τ > t), which bounds the distance ∫|p − q| between the two copies' laws.
@@ -65,12 +78,12 @@ class RateFit(Result):
         It is the upper 95% band within the window, and decays beyond it at the lowest rate of the
         interval. Halve it for the distance defined as sup |P(A) − Q(A)|.
         """
-        t, lag, end = np.asarray(t, float), self.settings["lag"], self.window[1]
+        _checks.not_traced("t", t, "The bound is computed on the host; only `survival` traces.")
+        fit, t = self._on_host, np.asarray(t, float)
+        lag, end, lowest_rate = fit.settings["lag"], fit.window[1], max(fit.interval[0], 0)
         beyond = lag * np.ceil(np.maximum(t - end, 0) / lag)
-        upper = self.times.band(np.minimum(t - beyond, end))[1]
-        continued = np.minimum(
-            upper * np.exp(-max(self.interval[0], 0) * beyond), self.times.band(end)[1]
-        )
+        upper = fit.times.band(np.minimum(t - beyond, end))[1]
+        continued = np.minimum(upper * np.exp(-lowest_rate * beyond), fit.times.band(end)[1])
         return 2 * np.where(beyond > 0, continued, upper)[()]
 
     def burn_in(self, tolerance: float) -> float:
@@ -78,7 +91,7 @@ class RateFit(Result):
         tolerance = _checks.positive("tolerance", tolerance)
         if tolerance >= 2:
             return 0.0
-        end = self.window[1]
+        end = self._on_host.window[1]
         while self.tv_bound(end) > tolerance:
             if self.interval[0] <= 0:
                 raise ValueError(
@@ -96,9 +109,15 @@ class RateFit(Result):
         return survival(self, **options)
 
     def __repr__(self) -> str:
+        if is_traced(self):
+            return summary("RateFit, traced", self.diagnostics)
+        if np.ndim(self.rate):
+            title = f"RateFit, in a batch of shape {np.shape(self.rate)}"
+            return summary(title, {"rate": self.rate, **self.diagnostics})
+        (low, high), (start, end) = self.interval, self.window
         title = (
-            f"RateFit: rate {self.rate:.5g}, 95% interval ({self.interval[0]:.5g}, "
-            f"{self.interval[1]:.5g}), from t={self.window[0]:.4g} to {self.window[1]:.4g}"
+            f"RateFit: rate {self.rate:.5g}, 95% interval ({low:.5g}, {high:.5g}), from "
+            f"t={start:.4g} to {end:.4g}"
         )
         return summary(title, self.diagnostics)
 
@@ -121,9 +140,17 @@ def fit_rate(
         harmonics: terms in the series for log C.
 
     Raises:
+        TypeError: under `jit` or `vmap`, or for a batch. A result that came out of them is fine.
         ValueError: if too few pairs survive, or the tail is not exponential.
     """
     _checks.instance("times", times, CouplingTimes, "the result of pfp.coupling_times")
+    _checks.not_traced(
+        "times",
+        times,
+        "fit_rate chooses its window from the data: return the times from the transformed "
+        "function, and fit them outside. Their `survival` does trace.",
+    )
+    times, warnings = usable("times", times)
     harmonics = 0 if times.settings["steady"] else _checks.count("harmonics", harmonics, minimum=0)
     periods = None if periods is None else _checks.count("periods", periods)
     start = None if start is None else _checks.positive("start", start, or_zero=True)
@@ -133,9 +160,9 @@ def fit_rate(
         )
     end = _tail.last_usable_time(times)
     lag = _lag(times, end, periods)
-    warnings: list[str] = []
     if start is None:
-        starts, warnings = _tail.tail_starts(times, end, lag)
+        starts, doubts = _tail.tail_starts(times, end, lag)
+        warnings += doubts
     else:
         starts = [start]
     start = starts[0]
@@ -145,7 +172,7 @@ def fit_rate(
         raise ValueError(
             f"Too few survivors: a fit from start={start:.4g} needs them until "
             f"t={max(end, start + lag):.4g}, but they last only until t={times.times[-1]:.4g}. "
-            f"{MORE_DATA} Or lower `start` or `periods`."
+            f"{MORE_DATA} Or lower `start` or `periods` here."
         )
 
     if periods is None:

@@ -4,6 +4,7 @@ The kernels couple the two Gaussian end points, before walls and circles fold th
 is a fixed map of each copy's own step, so it cannot disturb either law.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -22,6 +23,9 @@ _EXTRA_WORDS = 3
 _MOST_REJECTION_WORDS = 2**20
 """Rejection needs about 1/d draws for laws a distance d apart in total variation. It ends here,
 where the laws are equal to within float32's rounding, and any draw is as good as exact."""
+_ATTEMPTS_PER_WAIT = 32
+"""An accelerator waits for the host at each turn of the rejection loop, so a turn makes many
+attempts. The loop itself must stay: no fixed number of attempts gives the exact law."""
 DEFAULT_SWITCH = 2.0
 """In units of σ√dt. Copies this far apart meet in one maximal step with probability 0.32."""
 
@@ -69,7 +73,7 @@ def draw_noise(sde: PeriodicSDE, key: PRNGKeyArray) -> Noise:
     return noise_from_bits(list(jax.random.bits(key, (noise_width(sde),), jnp.uint32)))
 
 
-class _Step(NamedTuple):
+class StepLaw(NamedTuple):
     """The law of a step's end point: mean + scale · (standard normals)."""
 
     mean: State
@@ -95,17 +99,17 @@ class _Step(NamedTuple):
             lengths.append(length)
         return normals, jnp.stack(lengths)
 
-    def log_ratio(self, other: "_Step", offset: State) -> Float[Array, ""]:
+    def log_ratio(self, other: "StepLaw", offset: State) -> Float[Array, ""]:
         """log(other's density / this one's) at this mean plus an offset."""
         here, volume = self.whiten(offset)
         there, other_volume = other.whiten(offset + (self.mean - other.mean))
         return (jnp.sum(here**2) - jnp.sum(there**2)) / 2 + jnp.sum(jnp.log(volume / other_volume))
 
 
-def _steps(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State) -> tuple[_Step, _Step]:
+def _steps(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State) -> tuple[StepLaw, StepLaw]:
     """Both laws, with the second moved by whole turns to lie nearest the first."""
     first, second = (
-        _Step(euler_mean(sde, t, dt, z), sde.noise(t, z) * jnp.sqrt(dt)) for z in (x, y)
+        StepLaw(euler_mean(sde, t, dt, z), sde.noise(t, z) * jnp.sqrt(dt)) for z in (x, y)
     )
     nearest = [
         a - axis.shortest(a - b) if axis.is_periodic else b
@@ -114,7 +118,7 @@ def _steps(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State) -> tuple[_St
     return first, second._replace(mean=jnp.stack(nearest))
 
 
-def _separation(first: _Step, second: _Step) -> Float[Array, " m"]:
+def _separation(first: StepLaw, second: StepLaw) -> Float[Array, " m"]:
     """From the second mean to the first, in standard deviations of a step."""
     return second.whiten(first.mean - second.mean)[0]
 
@@ -218,8 +222,8 @@ class _Rejection(NamedTuple):
 
 def _residual_draw(
     sde: PeriodicSDE,
-    first: _Step,
-    second: _Step,
+    first: StepLaw,
+    second: StepLaw,
     seed: Sequence[UInt32[Array, ""]],
     wanted: Bool[Array, ""],
 ) -> State:
@@ -234,5 +238,15 @@ def _residual_draw(
         draw = (second.mean + offset).astype(state.draw.dtype)
         return _Rejection(rejected & (used < _MOST_REJECTION_WORDS), used + width, draw)
 
-    start = _Rejection(wanted, jnp.uint32(0), second.mean)
-    return lax.while_loop(lambda state: state.pending, attempt, start).draw
+    def attempt_if_pending(_: Array, state: _Rejection) -> _Rejection:
+        return jax.tree.map(functools.partial(jnp.where, state.pending), attempt(state), state)
+
+    def many_attempts(state: _Rejection) -> _Rejection:
+        return lax.fori_loop(0, _ATTEMPTS_PER_WAIT, attempt_if_pending, state)
+
+    until_accepted = functools.partial(lax.while_loop, lambda state: state.pending)
+    return lax.platform_dependent(
+        _Rejection(wanted, jnp.uint32(0), second.mean),
+        cpu=functools.partial(until_accepted, attempt),
+        default=functools.partial(until_accepted, many_attempts),
+    ).draw

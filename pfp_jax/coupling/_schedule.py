@@ -12,7 +12,7 @@ from pfp_jax._runtime import _hosts
 from pfp_jax._runtime._checkpoint import Checkpoint, prefixed, under
 from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.coupling._batch import Batch, Meetings, Setup, capacity
-from pfp_jax.sampling._streams import local_streams, on_streams, shard_count
+from pfp_jax.sampling._streams import local_streams, on_streams
 
 _PAUSE_SECONDS = 1.0
 """How often the streams return to the driver, which may then save or hear Ctrl-C."""
@@ -56,7 +56,7 @@ class BatchSchedule:
         self, setup: Setup, seed: tuple[int, ...], pairs: int, last_step: int, depth: float | None
     ) -> None:
         self._setup, self._seed, self._pairs, self._depth = setup, seed, pairs, depth
-        self._streams = local_streams(setup.dtype)
+        self._streams = local_streams(setup.dtype, setup.shards)
         self._batches: list[Batch] = []
         self._cohort = 0
         self._floor = depth or 0.0
@@ -85,7 +85,7 @@ class BatchSchedule:
         saved = checkpoint.saved("pairs")
         if saved:
             self._restore(saved)
-        at_once = capacity() * shard_count()
+        at_once = capacity() * self._setup.shards
         cohorts = np.array_split(np.arange(self._pairs), math.ceil(self._pairs / at_once))
         first = self._cohort
         if self._depth is None:

@@ -10,13 +10,14 @@ from pfp_jax.core._errors import warn
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._results import Record
 from pfp_jax.coupling._fit import RateFit
-from pfp_jax.coupling._survival import CouplingTimes
+from pfp_jax.coupling._merging import check_same_set_up, comparable
+from pfp_jax.coupling._survival import HORIZON_SLACK, CouplingTimes
 from pfp_jax.sampling._bins import density_from_counts
 from pfp_jax.sampling._boxes import PointDensity
 
 Sampled = TypeVar("Sampled", GridDensity, PointDensity, CouplingTimes)
 
-_MUST_AGREE = "model scheme increments coupling switch t0 x0 y0 splitting".split()
+_MUST_AGREE = "model scheme increments".split()
 
 
 def merge(results: Iterable[Sampled], *more: Sampled) -> Sampled:
@@ -37,13 +38,19 @@ def merge(results: Iterable[Sampled], *more: Sampled) -> Sampled:
                 f"coupling_times, but one is {str(part).partition(chr(10))[0]}. Merge first, then "
                 f"project or fit."
             )
-    settings = _joint_settings(parts)
+    if isinstance(parts[0], CouplingTimes):
+        parts = [comparable(part) for part in parts]
+        identity = check_same_set_up(parts)
+    else:
+        _check_same_chains(parts)
+        identity = {}
+    settings = _joint_settings(parts) | identity
     warnings = list(dict.fromkeys(w for part in parts for w in part.diagnostics["warnings"]))
     join = {GridDensity: _histograms, PointDensity: _points, CouplingTimes: _times}[type(parts[0])]
     return join(parts, settings, warnings)  # type: ignore[operator, no-any-return]
 
 
-def _joint_settings(parts: Sequence[Any]) -> dict[str, Any]:
+def _check_same_chains(parts: Sequence[Any]) -> None:
     def compared(part: Any) -> dict[str, Any]:
         found = {"grid": getattr(part, "grid", None), "period": part.period}
         return found | {name: part.settings.get(name) for name in _MUST_AGREE}
@@ -55,6 +62,9 @@ def _joint_settings(parts: Sequence[Any]) -> dict[str, Any]:
                 raise ValueError(
                     f"`results` differ in their {name}{values}. Merge only runs of one set-up."
                 )
+
+
+def _joint_settings(parts: Sequence[Any]) -> dict[str, Any]:
     steps = [part.settings["dt"] for part in parts]
     if max(steps) > 2 * min(steps):
         raise ValueError(
@@ -127,7 +137,9 @@ def _times(
     cut = [part.horizon for part in parts if part.censored.any()]
     horizon = min(cut) if cut else max(part.horizon for part in parts)
     times = np.concatenate([part.times for part in parts])
-    censored = np.concatenate([part.censored for part in parts]) | (times > horizon)
+    censored = np.concatenate([part.censored for part in parts]) | (
+        times > horizon * (1 + HORIZON_SLACK)
+    )
     weights = np.concatenate([part.weights * part.settings["pairs"] for part in parts])
     order = np.argsort(np.where(censored, np.inf, times), kind="stable")
     live = [part.diagnostics["pair_steps"] for part in parts]
