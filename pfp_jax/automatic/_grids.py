@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from pfp_jax._runtime._devices import memory_limit
 from pfp_jax.automatic._survey import Box, Survey, within_axes
-from pfp_jax.core._boundaries import Circle
+from pfp_jax.core._boundaries import Circle, Edge
 from pfp_jax.core._coefficients import coefficients
 from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.core._grid import Grid, edges_of
@@ -183,7 +183,9 @@ def solutions(survey: Survey, tolerance: float, progress: bool) -> Iterator[Grid
         if not met:
             order = math.log(before / coarse) / math.log(ratio)
             ratios = _refinement(u, coarse, np.clip(order, 1 if dim == 1 else 3, _ORDER))
-            if dim == 1 and order < 1:
+            # A grid that is merely too coarse gains slowly too, but it ripples.
+            is_singular = Edge.WALL in u._edges[0] and found["negative_mass"] < tolerance / 100
+            if dim == 1 and order < 1 and is_singular:
                 room = min(_SLOW_CELLS, _SLOW_UNKNOWNS / solver.nodes) / cells
                 if room < 1.1:
                     return
