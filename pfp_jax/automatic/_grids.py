@@ -1,6 +1,5 @@
 """Solving on wider and finer grids until the estimated error meets a tolerance."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from pfp_jax._runtime._devices import memory_limit
-from pfp_jax.automatic._survey import Box, Survey, within_axes
-from pfp_jax.core._boundaries import Circle, Edge
-from pfp_jax.core._coefficients import coefficients
+from pfp_jax.automatic._resolution import FEWEST_CELLS, FEWEST_LAYERS, Refinement, first_resolution
+from pfp_jax.automatic._survey import OUTWARD, Box, Survey, within_axes
+from pfp_jax.core._boundaries import Edge
 from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.core._grid import Grid, edges_of
 from pfp_jax.core._gridded import GridDensity
@@ -19,22 +18,44 @@ from pfp_jax.discretisation._operator import Operator
 from pfp_jax.grid_solvers import _solve
 from pfp_jax.grid_solvers._assessment import mass_beyond_edges
 from pfp_jax.grid_solvers._direct import SolverOptions, bytes_needed
-from pfp_jax.sampling._scales import secants
 
 _MEMORY = 6e9
 """The most bytes that one solve may take. It also keeps the time to minutes."""
-_LEAST_CELLS = {1: 128, 2: 32, 3: 20}
+_MAX_OVERSHOOT = 4
+"""A refinement that needs up to this many times that is shrunk to fit, and is the last."""
+_MAX_ATTEMPTS = 14
+_RETRY_GROWTH = 1.5
+"""Of the cells along each axis after a failure, whose usual cause is too coarse a grid."""
 _LAYERS = 32
-_MOST_ATTEMPTS = 14
-_MOST_WIDENINGS = 5
-_OUTWARD = np.array([[-1], [1]])
-_ORDER = 5
-"""The order of convergence to plan with, unless the last two grids show a lower one."""
-_SLOW_CELLS = 2**15
-_SLOW_UNKNOWNS = 2**18
-"""On a line, an error that falls more slowly than the spacing is followed only to this many cells,
-and this many values in all. Such a density is infinite at a wall, and ten times the cells would
-gain little."""
+"""Of the result's `values`. The solver chooses its own times."""
+_CARRIED_POINTS = 6
+"""The stencil that carries a solution to the next grid, where it is only a first guess."""
+
+# Each source of error gets a share of the tolerance. Space gets most, as it costs most to reduce.
+_SPACE_SHARE = 0.3
+_TIME_SHARE = 0.1
+_TAIL_SHARE = 0.05
+_RESIDUAL_SHARE = 0.02
+_TOTAL_SHARE = 0.8
+"""A grid whose whole estimate is below this will do, however the parts are shared."""
+_MAX_ITERATIONS = 250
+"""A solve that needs more is better served by a finer grid."""
+
+_HEAVY_CUT = 0.02
+"""An edge that cuts off more mass than this is in the body of the density, not in its tail."""
+_GROWTH_IN_BODY, _GROWTH_IN_TAIL = 0.8, 0.25
+"""How far such an edge moves, in widths of the box."""
+
+# For paths that are still spreading, coarse grids only have to show whether the mass ends.
+_MAX_WIDENINGS = 5
+"""Each doubles or triples the box."""
+_ROUGH_TOLERANCE = 0.1
+_UNRESOLVED = 0.3
+"""An error in space at which a grid shows nothing."""
+_RIM = 8
+"""The rim of a box is one part in this many, at each end."""
+_RIM_SHARE = 0.1
+"""Of the tolerance: the mass that a rim may hold."""
 
 
 class Failure(NamedTuple):
@@ -44,52 +65,21 @@ class Failure(NamedTuple):
     message: str
 
 
-def _widths(survey: Survey) -> Float[np.ndarray, " dim"]:
-    """The density's narrowest scale along each axis, roughly: that of a well, or of the cloud."""
-    sde, cloud = survey.sde, survey.cloud
-    covariances = np.array(
-        [np.atleast_2d(np.cov(x / cloud.spread, rowvar=False)) for x in survey.states]
-    )
-    precisions = np.einsum("nii->ni", np.linalg.inv(covariances + 1e-12 * np.eye(sde.dim)))
-    whole = cloud.spread / np.sqrt(np.percentile(precisions, 90, axis=0))
-    pull = np.maximum(-np.einsum("nii->ni", secants(sde, cloud)[0]), 0).mean(axis=0)
-    variance = np.einsum("nii->ni", coefficients(sde, cloud.phases, cloud.states)[1]).mean(axis=0)
-    with np.errstate(all="ignore"):
-        well = np.sqrt(variance / (2 * pull))
-    # A coordinate with little noise of its own is spread by the others.
-    return np.where(well > whole / 100, np.minimum(whole, np.maximum(well, whole / 8)), whole)
-
-
-def _layers(survey: Survey, widths: np.ndarray) -> int:
-    """About one for each of its own widths that the density travels in a period."""
-    centres = survey.states.mean(axis=1)
-    lines = [not isinstance(axis, Circle) for axis in survey.sde.axes]
-    moves = np.diff(centres[::4], axis=0, append=centres[:1]) * lines / widths
-    return max(12, round(np.linalg.norm(moves, axis=1).sum() * 0.75))
-
-
-def _refinement(u: GridDensity, excess: float, order: float) -> Float[np.ndarray, " dim"]:
-    """By how much to divide each spacing to divide the error by `excess`."""
-    layers = u._nodal[::-4]
-    roughness = np.array([np.linalg.norm(np.diff(layers, 6, axis=1 + i)) for i in range(u.dim)])
-    wanted = (excess * roughness / roughness.max()) ** (1 / order)
-    return np.maximum(wanted * min(1, (8 if u.dim == 1 else 2) / wanted.max()), 1)
-
-
 def _carried_over(u: GridDensity, grid: Grid) -> Float[np.ndarray, "nodes cells"]:
     """A solution as the probabilities of another grid's cells, to start the next solve from."""
     values = u._nodal
     for axis, x in enumerate(grid.axes):
-        size, wrap = u.grid.shape[axis], u._edges[axis][0] == "wrap"
+        size, wraps = u.grid.shape[axis], u._edges[axis][0] == Edge.WRAP
         position = (x - u.grid.bounds[axis][0]) / u.grid.spacing[axis] - 0.5
-        cells, weights = stencil(position, size, 6, wrap)
-        weights = weights * (np.abs(position + 0.5 - size / 2) < size / 2)[:, None]
+        cells, weights = stencil(position, size, _CARRIED_POINTS, wraps)
+        inside = (position > -0.5) & (position < size - 0.5)
+        weights = np.where(inside[:, None], weights, 0)
         rows = np.moveaxis(values, 1, -1)  # each axis in turn moves to the end
         values = sum(rows[..., c] * w for c, w in zip(cells.T, weights.T, strict=True))
     return values.reshape(len(values), -1) * grid.cell_volume
 
 
-def _grid(box: Box, cells: np.ndarray) -> Grid:
+def _grid(box: Box, cells: Float[np.ndarray, " dim"]) -> Grid:
     return Grid(box.T, 2 * np.ceil(cells / 2), _LAYERS)  # even, to miss a singular middle
 
 
@@ -99,14 +89,17 @@ class _Solver:
     def __init__(self, survey: Survey, layers: int, tolerance: float, progress: bool) -> None:
         self._sde = sde = survey.sde
         memory = min(_MEMORY, memory_limit() / 2)
-        self._effort = SolverOptions(tolerance / 50, 250, progress, memory, (tolerance / 10,) * 2)
+        time_errors = (_TIME_SHARE * tolerance,) * 2
+        self._options = SolverOptions(
+            _RESIDUAL_SHARE * tolerance, _MAX_ITERATIONS, progress, memory, time_errors
+        )
         self._timing = _solve.first_timing(sde, Grid(survey.box.T, 6), layers)
         self._last: GridDensity | None = None
 
-    def cost(self, cells: np.ndarray) -> float:
-        """As a share of the most that is allowed."""
+    def cost(self, cells: Float[np.ndarray, " dim"]) -> float:
+        """The memory of a solve, as a share of what is allowed."""
         grid = Grid([(0, 1)] * len(cells), np.ceil(cells))
-        return bytes_needed(grid, len(self._timing.elements.nodes)) / self._effort.memory
+        return bytes_needed(grid, self.nodes) / self._options.memory
 
     @property
     def nodes(self) -> int:
@@ -115,33 +108,51 @@ class _Solver:
     def __call__(self, grid: Grid) -> GridDensity:
         operator = Operator(grid, edges_of(grid, self._sde.axes), order=8)
         start = None if self._last is None else _carried_over(self._last, grid)
-        solution = _solve.solve_concrete(self._sde, operator, self._effort, self._timing, start)
+        solution = _solve.solve_concrete(self._sde, operator, self._options, self._timing, start)
         self._timing = self._timing._replace(elements=solution.system.elements)
-        self._last = _solve.as_density(self._sde, solution, self._effort)
+        self._last = _solve.as_density(self._sde, solution, self._options)
         return self._last
+
+
+def _mass_at_rims(u: GridDensity) -> Float[np.ndarray, "2 dim"]:
+    masses, rims = np.abs(u._nodal).mean(axis=0) * u.grid.cell_volume, np.zeros((2, u.dim))
+    for axis, size in enumerate(u.grid.shape):
+        slabs, depth = np.moveaxis(masses, axis, 0), size // _RIM
+        rims[:, axis] = slabs[:depth].sum(), slabs[-depth:].sum()
+    return rims
 
 
 def _box_for_slow_paths(survey: Survey, tolerance: float, progress: bool) -> Box:
     """Widen the box of paths that are still spreading, until a coarse grid holds all the mass."""
-    box, cells = survey.box, np.full(survey.sde.dim, _LEAST_CELLS[survey.sde.dim])
-    for _ in range(_MOST_WIDENINGS):
+    box, cells = survey.box, np.full(survey.sde.dim, FEWEST_CELLS[survey.sde.dim])
+    for _ in range(_MAX_WIDENINGS):
         try:
-            u = _Solver(survey, 12, 0.1, progress)(_grid(box, cells))
+            u = _Solver(survey, FEWEST_LAYERS, _ROUGH_TOLERANCE, progress)(_grid(box, cells))
         except ConvergenceError as error:
             raise ConvergenceError(str(survey.burn_in.escape)) from error
-        masses = np.abs(u._nodal).mean(axis=0) * u.grid.cell_volume
-        # A density that falls at the very edge may only be passing one of many barriers.
-        rims = [
-            [np.moveaxis(masses, i, 0)[::way][: n // 8].sum() for i, n in enumerate(cells)]
-            for way in (1, -1)
-        ]
-        short = (np.array(rims) > tolerance / 10) & (np.transpose(u._edges) == "open")
-        if u.diagnostics["space_error"] > 0.3:
+        if u.diagnostics["space_error"] > _UNRESOLVED:
             break
-        if not short.any():
+        # A density that falls at the very edge may only be passing one of many barriers.
+        is_open = np.transpose(u._edges) == Edge.OPEN
+        too_near = is_open & (_mass_at_rims(u) > _RIM_SHARE * tolerance)
+        if not too_near.any():
             return box
-        box = within_axes(survey.sde, box + short * np.ptp(box, axis=0) * _OUTWARD)
+        box = _widened(survey, box, np.where(too_near, 1.0, 0.0))
     raise ConvergenceError(str(survey.burn_in.escape))
+
+
+def _widened(survey: Survey, box: Box, growth: Float[np.ndarray, "2 dim"]) -> Box:
+    """With each edge moved outwards by a multiple of the box's width."""
+    return within_axes(survey.sde, box + growth * np.ptp(box, axis=0) * OUTWARD)
+
+
+def _growth_for_tails(u: GridDensity, tolerance: float) -> Float[np.ndarray, "2 dim"]:
+    """How far to move each edge that cuts off too much, in widths of the box."""
+    tails = mass_beyond_edges(u._edges, u._nodal * u.grid.cell_volume)
+    # The ripples of a coarse grid reach its edges too, and are no reason to move them.
+    allowed = max(_TAIL_SHARE * tolerance / u.dim, u.diagnostics["negative_mass"] / 2)
+    growth = np.where(tails > _HEAVY_CUT, _GROWTH_IN_BODY, _GROWTH_IN_TAIL)
+    return np.where(tails > allowed, growth, 0.0)
 
 
 def solutions(survey: Survey, tolerance: float, progress: bool) -> Iterator[GridDensity | Failure]:
@@ -152,47 +163,36 @@ def solutions(survey: Survey, tolerance: float, progress: bool) -> Iterator[Grid
     Raises:
         ConvergenceError: if paths escape, and no coarse grid shows that the mass is bounded.
     """
-    dim, box, widths = survey.sde.dim, survey.box, _widths(survey)
+    dim, box = survey.sde.dim, survey.box
     if survey.burn_in.escape:
         box = _box_for_slow_paths(survey, tolerance, progress)
-    solver = _Solver(survey, _layers(survey, widths), tolerance, progress)
-    cells = np.maximum(np.ptp(box, axis=0) / (0.8 * widths), _LEAST_CELLS[dim])
-    before, ratio, stalls, may_fail = math.inf, 2.0, 0, dim < 3
-    for attempt in range(_MOST_ATTEMPTS):
-        if (cost := solver.cost(cells)) > (4 if attempt else 1):
+    cells, layers = first_resolution(survey, box)
+    solver, refinement = _Solver(survey, layers, tolerance, progress), Refinement(tolerance)
+    may_retry = dim < 3  # in three dimensions a second failure would take minutes
+    for attempt in range(_MAX_ATTEMPTS):
+        cost = solver.cost(cells)
+        if cost > (_MAX_OVERSHOOT if attempt else 1):
             return
         grid = _grid(box, cells / max(cost, 1) ** (1 / dim))
         try:
             u = solver(grid)
         except ConvergenceError as error:
             yield Failure(grid.shape, str(error))
-            if not may_fail:
+            if not may_retry:
                 return
-            may_fail, cells = False, 1.5 * cells
+            may_retry, cells = False, _RETRY_GROWTH * cells
             continue
         yield u
 
-        found = u.diagnostics
-        tails = mass_beyond_edges(u._edges, u._nodal * u.grid.cell_volume)
-        # The ripples of a coarse grid reach its edges too, and are no reason to move them.
-        short = tails > max(tolerance / 20 / dim, found["negative_mass"] / 2)
-        coarse = found["space_error"] / (0.3 * tolerance)
-        met = coarse <= 1 or found["error_estimate"] < 0.8 * tolerance
-        if cost > 1 or (met and not short.any()):
+        growth = _growth_for_tails(u, tolerance)
+        excess = u.diagnostics["space_error"] / (_SPACE_SHARE * tolerance)
+        is_fine = excess <= 1 or u.diagnostics["error_estimate"] < _TOTAL_SHARE * tolerance
+        if cost > 1 or (is_fine and not growth.any()):
             return
-        if not met:
-            order = math.log(before / coarse) / math.log(ratio)
-            ratios = _refinement(u, coarse, np.clip(order, 1 if dim == 1 else 3, _ORDER))
-            # A grid that is merely too coarse gains slowly too, but it ripples.
-            is_singular = Edge.WALL in u._edges[0] and found["negative_mass"] < tolerance / 100
-            if dim == 1 and order < 1 and is_singular:
-                room = min(_SLOW_CELLS, _SLOW_UNKNOWNS / solver.nodes) / cells
-                if room < 1.1:
-                    return
-                ratios = np.minimum(ratios, room)
-            cells, before, ratio = cells * ratios, coarse, max(ratios.max(), 1.1)
-            if (stalls := stalls + 1 if order < 0.2 else 0) == 2:
+        if not is_fine:
+            factors = refinement.factors(u, excess, cells, solver.nodes)
+            if factors is None:
                 return
-        growth = short * np.where(tails > 0.02, 0.8, 0.25) * np.ptp(box, axis=0)
-        wider = within_axes(survey.sde, box + growth * _OUTWARD)
+            cells = cells * factors
+        wider = _widened(survey, box, growth)
         box, cells = wider, cells * np.ptp(wider, axis=0) / np.ptp(box, axis=0)

@@ -16,6 +16,7 @@ from pfp_jax.sampling._monte_carlo import monte_carlo
 _STEPS = 4e9
 _CELLS = 4e5
 _LAYERS = 24
+"""Together, about 10⁷ bins with 400 steps for each."""
 
 
 def histogram(survey: Survey, key: PRNGKeyArray, progress: bool) -> GridDensity:

@@ -2,34 +2,24 @@
 
 import dataclasses
 import math
-import re
-from typing import Any
 
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from pfp_jax._runtime._arrays import is_traced
 from pfp_jax._runtime._tracing import untraced
-from pfp_jax.automatic import _grids
-from pfp_jax.automatic._histogram import histogram
+from pfp_jax.automatic._attempts import Attempts, try_methods, without_foreign_advice
 from pfp_jax.automatic._survey import Survey, survey
-from pfp_jax.automatic._verify import verify
+from pfp_jax.automatic._verify import Verdict, verify
 from pfp_jax.core import _checks
 from pfp_jax.core._coefficients import has_tracers
 from pfp_jax.core._density import Density
-from pfp_jax.core._errors import ConvergenceError, warn
+from pfp_jax.core._errors import warn
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._results import Record
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _settling
 
 _LEAST_TOLERANCE = 1e-6
-_NETWORKS_REACH = 0.03
-"""A network seldom beats a grid whose error is below this."""
-_HISTOGRAMS_REACH = 0.1
-_OWN_ARGUMENTS = frozenset(
-    {"sde", "key", "tolerance", "x0", "drift", "diffusion", "period", "axes"}
-)
-"""What the caller can change, in this call or in the model."""
 
 
 def periodic_density(
@@ -37,7 +27,7 @@ def periodic_density(
     *,
     key: PRNGKeyArray,
     tolerance: float = 0.01,
-    x0: Any = None,
+    x0: ArrayLike | None = None,
     progress: bool = True,
 ) -> Density:
     """The time-periodic density of a model, with the box, resolution and method chosen for you.
@@ -80,28 +70,15 @@ def periodic_density(
 
 
 def _periodic_density(
-    sde: PeriodicSDE, key: PRNGKeyArray, tolerance: float, x0: Any, progress: bool
+    sde: PeriodicSDE, key: PRNGKeyArray, tolerance: float, x0: ArrayLike | None, progress: bool
 ) -> Density:
     seed = _noise.seed_of(key)
     found = survey(sde, seed, x0, progress)
-    best, attempts = _best(found, key, tolerance, progress)
-    estimate, mixed = best.diagnostics["error_estimate"], found.burn_in.mixed
-    allowed = min(max(estimate, tolerance), 1)
+    attempts = try_methods(found, key, tolerance, progress)
+    best = attempts.best
+    allowed = min(max(attempts.least_error, tolerance), 1)
     verdict = verify(best, found, allowed, _noise.generator(seed, 1), progress)
-
-    # The solver's warnings have fixed limits, which `tolerance` replaces.
-    solved = best.settings["method"] == "direct"
-    warnings = list(best.diagnostics["warnings"]) * (not solved or estimate > tolerance)
-    if verdict.excess > allowed:
-        warnings.append(
-            f"The density disagrees with independent paths by {verdict.difference:.2g}, where the "
-            f"method estimates its error as {estimate:.2g}. Do not rely on it: compare with "
-            f"pfp.monte_carlo, and check that the model is smooth in x."
-        )
-    if tolerance < (estimate := max(estimate, verdict.excess)) < math.inf:
-        warnings.append(_missed(best.settings["method"], estimate, tolerance))
-    if solved:
-        warnings += _settling.lost_warnings(found.ensemble) + _unmixed(found)
+    warnings = _warnings(attempts, found, verdict, allowed, tolerance)
     settings = dict(best.settings) | {
         "automatic": True,
         "seed": seed,
@@ -110,67 +87,49 @@ def _periodic_density(
         "dt": found.dt,
         "check_dt": found.ensemble.clock.dt,
         "burn_in": found.burn_in.time,
-        "added_walls": [
-            (i, a.low, a.high) for i, a in enumerate(found.sde.axes) if a and a != sde.axes[i]
-        ],
-        "attempts": attempts,
+        "added_walls": _added_walls(sde, found.sde),
+        "attempts": attempts.notes,
     }
     diagnostics = dict(best.diagnostics) | {
-        "error_estimate": estimate,
+        "error_estimate": max(attempts.least_error, verdict.excess),
         "path_difference": verdict.difference,
         "path_standard_error": verdict.standard_error,
-        "mixed": mixed and best.diagnostics.get("mixed", True),
-        "warnings": warn(*map(_without_foreign_advice, warnings)),
+        "mixed": found.burn_in.mixed and best.diagnostics.get("mixed", True),
+        "warnings": warn(*map(without_foreign_advice, warnings)),
     }
     return dataclasses.replace(best, settings=Record(**settings), diagnostics=Record(**diagnostics))
 
 
-def _best(
-    found: Survey, key: PRNGKeyArray, tolerance: float, progress: bool
-) -> tuple[Any, list[dict[str, Any]]]:
-    """The result with the least estimated error, and a note of each that was tried."""
-    best: Any = None
-    attempts, least, dim = [], math.inf, found.sde.dim
+def _added_walls(given: PeriodicSDE, used: PeriodicSDE) -> list[tuple[int, float, float]]:
+    pairs = enumerate(zip(given.boundaries, used.boundaries, strict=True))
+    return [(index, new.low, new.high) for index, (old, new) in pairs if new != old]
 
-    def consider(u: Any, size: dict[str, Any]) -> None:
-        nonlocal best, least
-        error = u.diagnostics["error_estimate"]
-        attempts.append({"method": u.settings["method"], **size, "error_estimate": error})
-        if best is None or error <= least:
-            best, least = u, error
 
-    # A grid can tell paths that settle slowly from paths that never do, but only a cheap one.
-    mixed, spreading = found.burn_in.mixed, found.burn_in.escape
-    for u in _grids.solutions(found, tolerance, progress) if dim <= 3 - bool(spreading) else ():
-        if isinstance(u, _grids.Failure):
-            failure = _without_foreign_advice(u.message)
-            attempts.append(
-                {
-                    "method": "direct",
-                    "shape": u.shape,
-                    "error_estimate": math.inf,
-                    "failure": failure,
-                }
+def _warnings(
+    attempts: Attempts, found: Survey, verdict: Verdict, allowed: float, tolerance: float
+) -> list[str]:
+    method, estimate, warnings = attempts.best.settings["method"], attempts.least_error, []
+    # The direct solver's warnings have fixed limits, which `tolerance` replaces.
+    if method != "direct" or estimate > tolerance:
+        warnings += attempts.best.diagnostics["warnings"]
+    if verdict.excess > allowed:
+        warnings.append(
+            f"The density disagrees with independent paths by {verdict.difference:.2g}, where the "
+            f"method estimates its error as {estimate:.2g}. Do not rely on it: compare with "
+            f"pfp.monte_carlo, and check that the model is smooth in x."
+        )
+    estimate = max(estimate, verdict.excess)
+    if tolerance < estimate < math.inf:
+        warnings.append(_missed(method, estimate, tolerance))
+    if method == "direct":  # the other methods run paths of their own, and report on those
+        warnings += _settling.lost_warnings(found.ensemble)
+        if not found.burn_in.mixed:
+            warnings.append(
+                f"Paths have not mixed after a time of {found.burn_in.time:.4g}, so the system "
+                f"takes longer than that to reach this density, and the weights of its wells rest "
+                f"on the grid alone. pfp.floquet gives the rate."
             )
-        else:
-            consider(u, {"shape": u.grid.shape, "nodes": len(u._nodal)})
-    if best is None and spreading:
-        raise ConvergenceError(str(spreading))
-    if best is None or (dim > 1 and mixed and least > max(tolerance, _NETWORKS_REACH)):
-        from pfp_jax.automatic._networks import networks  # slow to load
-
-        for network in networks(found, key, tolerance, progress):
-            consider(network, {name: network.settings[name] for name in ("steps", "hidden")})
-    if 1 < dim <= 3 and mixed and least > max(tolerance, _HISTOGRAMS_REACH):
-        counted = histogram(found, key, progress)
-        consider(counted, {"shape": counted.grid.shape, "steps": counted.settings["steps"]})
-    return best, attempts
-
-
-def _without_foreign_advice(message: str) -> str:
-    """A method's message, less the sentences about arguments that only that method has."""
-    sentences = re.split(r"(?<=\.) (?=[A-Z])", message)
-    return " ".join(s for s in sentences if _OWN_ARGUMENTS.issuperset(re.findall(r"`(\w+)`", s)))
+    return warnings
 
 
 def _missed(method: str, estimate: float, tolerance: float) -> str:
@@ -183,12 +142,3 @@ def _missed(method: str, estimate: float, tolerance: float) -> str:
         f"The estimated error is {estimate:.2g}, above `tolerance` = {tolerance:.2g}, at the "
         f"largest size that is tried automatically. Raise `tolerance`, or call {fix}."
     )
-
-
-def _unmixed(found: Survey) -> list[str]:
-    message = (
-        f"Paths have not mixed after a time of {found.burn_in.time:.4g}, so the system takes "
-        f"longer than that to reach this density, and the weights of its wells rest on the grid "
-        f"alone. pfp.floquet gives the rate."
-    )
-    return [] if found.burn_in.mixed else [message]

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax.automatic import _starts, _walls
 from pfp_jax.automatic._flow import wells_outside
-from pfp_jax.core._boundaries import Circle, ends_of
+from pfp_jax.core._boundaries import ends_of
 from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _scales, _settling, _step_size
@@ -20,11 +20,39 @@ from pfp_jax.sampling._steps import choose_stepper
 
 LOOKS = 128
 """Times within the period at which the pilot run is looked at."""
+OUTWARD = np.array([[-1.0], [1.0]])
+"""The direction in which a box's lower and upper edges widen it."""
+
 _CHAINS = 2048
+"""Their means are good to 2% of a standard deviation, and they fill the CPU's vector lanes."""
 _BURN_IN_STEPS = 1e9
-_MOST_STEPS_PER_PERIOD = 2 * 10**6
+"""Over all chains: seconds, or tens of them."""
+_MAX_PILOT_STEPS = 2 * 10**6
+"""Stable steps in a period."""
+_MAX_ACCURATE_STEPS = 5 * _MAX_PILOT_STEPS
+_SHORTENING = 4
+"""Of the step, for the second burn-in, if chains were lost in the first."""
+_STEP_SLACK = 2
+"""A step still serves if it is within this factor of what the settled chains ask for."""
 _SEARCHES = 3
+"""For further wells, each from the box that the last one gave."""
+_CLOUD_STRIDE = 4
+"""A cloud is drawn from one look in this many, as neighbouring looks are much alike."""
+
+_PARTS = 16
+"""Of the period. Each has its own tails, so that a brief excursion counts in full."""
+_NEAR_TAIL, _FAR_TAIL = 0.02, 0.003
+"""Quantiles that the chains can measure: 2.05 and 2.75 standard deviations of a Gaussian."""
+_CONTINUATION = 2.7
+"""The box goes on by this many times their distance, which for a Gaussian is to 4.6."""
+_MAX_MARGIN = 0.7
+"""In widths between the far quantiles, since a second well can lie between near and far."""
 _FARTHEST_STRAY = 3
+"""In the same widths. Stray paths may be in a well of their own, but farther ones are escaping."""
+_STRAY_MARGIN = 1 / 8
+"""The share of the margin that is kept beyond the farthest stray."""
+_NEAR_WALL = 0.1
+"""An edge moves to a wall within this share of the box, where its flux is known exactly."""
 
 Box = Float[np.ndarray, "2 dim"]
 
@@ -52,10 +80,11 @@ class Survey:
 
     @property
     def cloud(self) -> _scales.Cloud:
-        return _scales.cloud_of(np.arange(1, LOOKS + 1)[3::4] / LOOKS, self.states[3::4])
+        looks = slice(_CLOUD_STRIDE - 1, None, _CLOUD_STRIDE)
+        return _scales.cloud_of(np.arange(1, LOOKS + 1)[looks] / LOOKS, self.states[looks])
 
 
-def survey(sde: PeriodicSDE, seed: tuple[int, ...], x0: Any, progress: bool) -> Survey:
+def survey(sde: PeriodicSDE, seed: tuple[int, ...], x0: ArrayLike | None, progress: bool) -> Survey:
     """Settle chains, and start again with more of them in each further well that turns up."""
     rng = _noise.generator(seed, 0)
     starts = _settling.as_starts("x0", _starts.default_starts(sde, rng) if x0 is None else x0, sde)
@@ -69,40 +98,56 @@ def survey(sde: PeriodicSDE, seed: tuple[int, ...], x0: Any, progress: bool) -> 
     for search in range(_SEARCHES):
         if found.burn_in.escape or (search and found.burn_in.mixed):
             break
-        if not len(wells := wells_outside(sde, found.box, scale, found.burn_in.time, rng)):
+        wells = wells_outside(sde, found.box, scale, found.burn_in.time, rng)
+        if not len(wells):
             break
         halves = [np.resize(z, (_CHAINS // 2, sde.dim)) for z in (found.states[-1], wells)]
         found = _settle(ensemble, np.vstack(halves), progress)
     return found
 
 
-def _settle(ensemble: Ensemble, starts: np.ndarray, progress: bool) -> Survey:
+def _settle(ensemble: Ensemble, starts: Float[np.ndarray, "n dim"], progress: bool) -> Survey:
+    """Burn in; and once more if chains were lost, or ended up where their step no longer serves."""
+    cloud = _settling.pilot(ensemble, _one_each(starts), _MAX_PILOT_STEPS)
+    found = _burn_in_from(ensemble, ensemble.states, cloud, 1, progress)
+    if found.burn_in.escape:
+        return found
+    all_survived = found.states.shape[1] == ensemble.chains
+    if all_survived and _is_served(ensemble, found.cloud):
+        return found
+    shortening = 1 if all_survived else _SHORTENING
+    return _burn_in_from(ensemble, found.states[-1], found.cloud, shortening, progress)
+
+
+def _one_each(states: Float[np.ndarray, "n dim"]) -> Float[np.ndarray, "chains dim"]:
+    return np.resize(states, (_CHAINS, states.shape[1]))
+
+
+def _burn_in_from(
+    ensemble: Ensemble,
+    starts: Float[np.ndarray, "n dim"],
+    cloud: _scales.Cloud,
+    shortening: int,
+    progress: bool,
+) -> Survey:
+    """With a step that is accurate on the cloud, divided by `shortening`."""
     sde = ensemble.sde
-    cloud = _settling.pilot(ensemble, np.resize(starts, (_CHAINS, sde.dim)), _MOST_STEPS_PER_PERIOD)
-    states, caution = ensemble.states, 1
-    for last in (False, True):  # slow chains may end up where their first step no longer serves
-        dt = _step_size.accurate_step(sde, cloud, ensemble.stepper.weak_order) / caution
-        clock = Clock(sde.period, LOOKS * _settling.steps_for(sde.period / LOOKS, dt))
-        if clock.steps_per_period > 5 * _MOST_STEPS_PER_PERIOD:
-            raise _settling.too_stiff(dt, 5 * _MOST_STEPS_PER_PERIOD)
-        ensemble.start(
-            np.resize(states, (_CHAINS, sde.dim)), clock, _scales.precision(sde, cloud, clock.dt)
-        )
-        burned = burn_in(ensemble, None, _BURN_IN_STEPS, progress, None, Checkpoint())
-        seen, alive = watch(ensemble, LOOKS), _settling.survivors(ensemble)
-        _settling.check_spread(seen := seen[:, alive])
-        found = Survey(ensemble, clock.dt, burned, seen, _box(sde, seen))
-        states, cloud, caution = seen[-1], found.cloud, 1 if alive.all() else 4
-        if last or burned.escape or (alive.all() and _is_served(ensemble, cloud)):
-            break
-    return found
+    dt = _step_size.accurate_step(sde, cloud, ensemble.stepper.weak_order) / shortening
+    clock = Clock(sde.period, LOOKS * _settling.steps_for(sde.period / LOOKS, dt))
+    if clock.steps_per_period > _MAX_ACCURATE_STEPS:
+        raise _settling.too_stiff(dt, _MAX_ACCURATE_STEPS)
+    ensemble.start(_one_each(starts), clock, _scales.precision(sde, cloud, clock.dt))
+    burned = burn_in(ensemble, None, _BURN_IN_STEPS, progress, None, Checkpoint())
+    seen = watch(ensemble, LOOKS)
+    seen = seen[:, _settling.survivors(ensemble)]
+    _settling.check_spread(seen)
+    return Survey(ensemble, clock.dt, burned, seen, _box(sde, seen))
 
 
 def _is_served(ensemble: Ensemble, cloud: _scales.Cloud) -> bool:
     sde, dt = ensemble.sde, ensemble.clock.dt
-    return dt < 2 * _step_size.accurate_step(sde, cloud, ensemble.stepper.weak_order) and (
-        np.can_cast(_scales.precision(sde, cloud, dt), ensemble.dtype)
-    )
+    is_short = dt < _STEP_SLACK * _step_size.accurate_step(sde, cloud, ensemble.stepper.weak_order)
+    return is_short and np.can_cast(_scales.precision(sde, cloud, dt), ensemble.dtype)
 
 
 def watch(ensemble: Ensemble, looks: int) -> Float[np.ndarray, "looks chains dim"]:
@@ -116,21 +161,22 @@ def watch(ensemble: Ensemble, looks: int) -> Float[np.ndarray, "looks chains dim
 
 def _box(sde: PeriodicSDE, states: Float[np.ndarray, "looks chains dim"]) -> Box:
     """Continue the tails of each part of the period, to 4.6 standard deviations of a Gaussian."""
-    parts, outward = states.reshape(16, -1, sde.dim), np.array([[-1.0], [1.0]])
+    parts = states.reshape(_PARTS, -1, sde.dim)
 
     def envelope(tail: float) -> Box:
-        return outward * (outward[:, None] * np.quantile(parts, [tail, 1 - tail], axis=1)).max(1)
+        low, high = np.quantile(parts, [tail, 1 - tail], axis=1)
+        return np.array([low.min(axis=0), high.max(axis=0)])
 
-    near, far, seen = envelope(0.02), envelope(0.003), envelope(0)
-    margin = np.minimum(2.7 * np.abs(far - near), 0.7 * (far[1] - far[0]))
-    # Stray paths count, as they may be in a well of their own, but not those that are escaping.
-    stray = np.minimum(outward * (seen - far), _FARTHEST_STRAY * (far[1] - far[0]))
-    box = far + outward * np.maximum(margin, stray + margin / 8)
+    near, far, seen = envelope(_NEAR_TAIL), envelope(_FAR_TAIL), envelope(0)
+    width = far[1] - far[0]
+    margin = np.minimum(_CONTINUATION * np.abs(far - near), _MAX_MARGIN * width)
+    stray = np.minimum(OUTWARD * (seen - far), _FARTHEST_STRAY * width)
+    box = far + OUTWARD * np.maximum(margin, stray + _STRAY_MARGIN * margin)
     return within_axes(sde, box)
 
 
 def within_axes(sde: PeriodicSDE, box: Box) -> Box:
     """The box, made to end on each wall that is near, and to go all round each circle."""
-    ends, slack = ends_of(sde.axes), 0.1 * (box[1] - box[0])
+    ends, slack = ends_of(sde.axes), _NEAR_WALL * (box[1] - box[0])
     near = np.array([box[0] - slack < ends[0], box[1] + slack > ends[1]])
-    return np.where(near | [isinstance(axis, Circle) for axis in sde.axes], ends, box)
+    return np.where(near | [axis.is_periodic for axis in sde.boundaries], ends, box)

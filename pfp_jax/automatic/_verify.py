@@ -9,14 +9,24 @@ from jaxtyping import Float
 
 from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.automatic._survey import Survey, watch
-from pfp_jax.core._boundaries import Axis, Circle
+from pfp_jax.core._boundaries import Boundary
 from pfp_jax.core._density import Density
+from pfp_jax.sampling._ensemble import Ensemble
 from pfp_jax.sampling._settling import survivors
 
 _PHASES = 8
 _STEPS = 4e8
-_MOST_PERIODS = 32
+"""Over all chains, for one comparison: less than the burn-in may take."""
+_PERIODS = (2, 32)
+"""The fewest and the most that are looked at. By 32 the noise is near the step's own bias."""
+_PAUSE = 1 / 8
+"""Between those periods, as a share of the burn-in, so that each tells something new."""
+_HALVINGS = 2
+"""Of the step, which cut a second-order bias to a sixteenth."""
+_SHOULDER = 1.5
+"""In standard deviations from the mean: where a wrong width shows."""
 _STANDARD_ERRORS = 5
+"""The largest of some thousand differences stays below this by chance."""
 _STEP_BIAS = 0.004
 """What the paths' own time step may contribute to a difference."""
 
@@ -31,18 +41,18 @@ class Verdict(NamedTuple):
 
 
 def _features(
-    axes: tuple[Axis, ...], x: Float[np.ndarray, "n dim"], reference: Float[np.ndarray, "_ dim"]
+    axes: tuple[Boundary, ...], x: Float[np.ndarray, "n dim"], reference: Float[np.ndarray, "_ dim"]
 ) -> Float[np.ndarray, "n features"]:
     """Smooth steps at the middle and the shoulders of each coordinate, and their products."""
     z = ((x - reference.mean(axis=0)) / reference.std(axis=0)).astype(np.float32)
     first, shoulders = [], []
     for index, axis in enumerate(axes):
-        if isinstance(axis, Circle):
+        if axis.is_periodic:
             angle = (2 * np.pi / axis.length * x[:, index]).astype(np.float32)
             first += [np.cos(angle), np.sin(angle)]
         else:
             first.append(np.tanh(z[:, index]))
-            shoulders += [np.tanh(z[:, index] - 1.5), np.tanh(z[:, index] + 1.5)]
+            shoulders += [np.tanh(z[:, index] - _SHOULDER), np.tanh(z[:, index] + _SHOULDER)]
     products = [a * b for i, a in enumerate(first) for b in first[i:]]
     return np.stack(first + shoulders + products, axis=1)
 
@@ -50,11 +60,11 @@ def _features(
 def _compare(density: Density, survey: Survey, progress: bool) -> Verdict:
     """At each of some phases and over all of them. Chains are independent, so their scatter gives
     the standard error, however correlated each is with its own past."""
-    ensemble, axes = survey.ensemble, survey.sde.axes
+    ensemble, axes = survey.ensemble, survey.sde.boundaries
     length, references = ensemble.clock.steps_per_period, np.split(survey.states, _PHASES)
     affordable = _STEPS / (length * ensemble.chains)
-    periods = int(np.clip(affordable, 2, _MOST_PERIODS))
-    pause = int(min(affordable / periods, survey.burn_in.time / density.period / 8))
+    periods = int(np.clip(affordable, *_PERIODS))
+    pause = int(min(affordable / periods, _PAUSE * survey.burn_in.time / density.period))
     seen = np.zeros(1)
     with progress_bar("check", periods, "periods", progress) as bar:
         for _ in range(periods):
@@ -80,20 +90,28 @@ def verify(
 
     Chains that never mixed start again from the density, and so check only that it stays put.
     """
-    ensemble = survey.ensemble
-    for halvings in range(3):
-        clock = ensemble.clock
+    for halvings in range(_HALVINGS + 1):
+        if halvings:
+            _halve_step(survey)
         if not survey.burn_in.mixed:
-            x, weights = density._quadrature(0.0)
-            chances = np.maximum(weights, 0) / np.maximum(weights, 0).sum()
-            ensemble.start(rng.choice(x, ensemble.chains, p=chances), clock, ensemble.dtype)
+            _start_from(density, survey.ensemble, rng)
         verdict = _compare(density, survey, progress)
-        if verdict.excess <= allowed or halvings == 2:
+        if verdict.excess <= allowed:
             break
-        clock = dataclasses.replace(clock, steps_per_period=2 * clock.steps_per_period)
-        ensemble.start(ensemble.states, clock, ensemble.dtype)
-        if survey.burn_in.mixed:
-            ensemble.advance(
-                round(survey.burn_in.time / density.period / 2) * clock.steps_per_period
-            )
     return verdict
+
+
+def _halve_step(survey: Survey) -> None:
+    """Chains that mix then get half a burn-in, in which they forget the longer step's bias."""
+    ensemble, burn_in = survey.ensemble, survey.burn_in
+    steps = 2 * ensemble.clock.steps_per_period
+    clock = dataclasses.replace(ensemble.clock, steps_per_period=steps)
+    ensemble.start(ensemble.states, clock, ensemble.dtype)
+    if burn_in.mixed:
+        ensemble.advance(round(burn_in.time / clock.period / 2) * steps)
+
+
+def _start_from(density: Density, ensemble: Ensemble, rng: np.random.Generator) -> None:
+    x, weights = density._quadrature(0.0)
+    chances = np.maximum(weights, 0) / np.maximum(weights, 0).sum()
+    ensemble.start(rng.choice(x, ensemble.chains, p=chances), ensemble.clock, ensemble.dtype)
