@@ -1,15 +1,16 @@
 """Pooling the samples of jobs that differ only in their seeds."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
+from pfp_jax.core._concrete import on_host
 from pfp_jax.core._errors import warn
 from pfp_jax.core._gridded import GridDensity
-from pfp_jax.core._results import Record
-from pfp_jax.coupling._fit import RateFit
+from pfp_jax.core._results import Record, Result, Status
 from pfp_jax.coupling._merging import check_same_set_up, comparable
 from pfp_jax.coupling._survival import HORIZON_SLACK, CouplingTimes
 from pfp_jax.sampling._bins import density_from_counts
@@ -17,56 +18,105 @@ from pfp_jax.sampling._boxes import PointDensity
 
 Sampled = TypeVar("Sampled", GridDensity, PointDensity, CouplingTimes)
 
-_MUST_AGREE = "model scheme increments".split()
+_MUST_AGREE = ("scheme", "increments")
+_SIZES = ("steps", "chains", "pairs")
+_MAX_STEP_RATIO = 2
+"""Pilot runs with different seeds choose somewhat different steps for one model."""
+_FLOAT32 = 1e-6
+"""How far, as a share, a number may have moved by passing through `jit`."""
+_MAX_STANDARD_ERRORS = 6
+"""Between two histograms of one model. Their noise may lie in one slow mode and be measured from
+eight groups each. It then follows Student's law, and passes this once in 30,000 times."""
+_LITTLE_MASS = "The box holds only"
+"""How a warning begins that the pooled histogram gives anew, with its own figure."""
+_UNKNOWN_MODEL = (
+    "The model of one of the `results` was traced, so it could not be compared with the others. "
+    "Their histograms agree roughly; check that all ran the same model. Closing over it, in place "
+    "of passing it through jit or vmap, lets it be compared."
+)
 
 
 def merge(results: Iterable[Sampled], *more: Sampled) -> Sampled:
     """Pool results of `monte_carlo`, of `monte_carlo_at` or of `coupling_times`.
 
     They need the same model and settings, apart from their sizes, and different seeds. Their
-    time steps may differ by a factor of two, as pilot runs choose them.
+    time steps may differ by a factor of two, as pilot runs choose them. They may have come out of
+    `jit`; of a batch from `vmap`, pass the members.
     """
-    kinds = GridDensity | PointDensity | CouplingTimes | RateFit
-    parts: list[Any] = [results, *more] if isinstance(results, kinds) else [*results, *more]
-    for part in parts or [None]:
-        is_histogram = getattr(part, "_exposure", None) is not None and "model" in part.settings
-        if type(part) is not type(parts[0] if parts else 0) or not (
-            is_histogram or isinstance(part, PointDensity | CouplingTimes)
-        ):
-            raise TypeError(
-                f"`results` must all come from one of monte_carlo, monte_carlo_at and "
-                f"coupling_times, but one is {str(part).partition(chr(10))[0]}. Merge first, then "
-                f"project or fit."
-            )
-    if isinstance(parts[0], CouplingTimes):
-        parts = [comparable(part) for part in parts]
-        identity = check_same_set_up(parts)
+    given: list[Any] = [results, *more] if isinstance(results, Result) else [*results, *more]
+    _check_one_kind(given)
+    merged: Any
+    if isinstance(given[0], CouplingTimes):
+        parts = [comparable(part) for part in given]
+        merged = _times(parts, _joint_settings(parts) | check_same_set_up(parts))
     else:
+        parts = [_as_plain(part) for part in given]
         _check_same_chains(parts)
-        identity = {}
-    settings = _joint_settings(parts) | identity
-    warnings = list(dict.fromkeys(w for part in parts for w in part.diagnostics["warnings"]))
-    join = {GridDensity: _histograms, PointDensity: _points, CouplingTimes: _times}[type(parts[0])]
-    return join(parts, settings, warnings)  # type: ignore[operator, no-any-return]
+        pool = _histograms if isinstance(given[0], GridDensity) else _points
+        merged = pool(parts, _joint_settings(parts))
+    return merged
+
+
+def _is_sampled(result: Any) -> bool:
+    if isinstance(result, GridDensity):
+        return result._exposure is not None and result.settings.get("method") == "monte-carlo"
+    return isinstance(result, PointDensity | CouplingTimes)
+
+
+def _check_one_kind(parts: Sequence[Any]) -> None:
+    wanted = "`results` must all come from one of monte_carlo, monte_carlo_at and coupling_times"
+    if not parts:
+        raise TypeError(f"{wanted}, but there are none.")
+    for part in parts:
+        if not _is_sampled(part) or type(part) is not type(parts[0]):
+            title = str(part).partition("\n")[0]
+            raise TypeError(f"{wanted}, but one is {title}. Merge first, then project or fit.")
+
+
+def _as_plain(part: Any) -> Any:
+    """As a plain call gives it: with tuples in the settings, and a warning for a status."""
+    part = on_host("results", part)
+    warnings = part.diagnostics["warnings"]
+    if part.status > Status.INACCURATE:
+        raise ValueError(
+            f"One of the `results` failed under jit or vmap, with the status {part.status.name}. "
+            f"Leave it out; a plain call with its arguments gives the cause and the cure."
+        )
+    if part.status == Status.INACCURATE and not warnings:
+        warnings = (
+            "One of the merged runs has the status INACCURATE. A plain call with its arguments "
+            "gives the cause and the cure.",
+        )
+    settings = {
+        name: value.tolist() if isinstance(value, np.ndarray) else value
+        for name, value in part.settings.items()
+    }
+    diagnostics = {**part.diagnostics, "warnings": warnings}
+    return dataclasses.replace(part, settings=Record(**settings), diagnostics=Record(**diagnostics))
+
+
+def _differ(what: str) -> ValueError:
+    return ValueError(f"`results` differ in their {what}. Merge only runs of one set-up.")
 
 
 def _check_same_chains(parts: Sequence[Any]) -> None:
-    def compared(part: Any) -> dict[str, Any]:
-        found = {"grid": getattr(part, "grid", None), "period": part.period}
-        return found | {name: part.settings.get(name) for name in _MUST_AGREE}
-
-    for part in parts:
-        for name, value in compared(part).items():
-            if value != (first := compared(parts[0])[name]):
-                values = "" if name == "model" else f": {first} and {value}"
-                raise ValueError(
-                    f"`results` differ in their {name}{values}. Merge only runs of one set-up."
-                )
+    first = parts[0]
+    for part in parts[1:]:
+        if part.grid != first.grid:
+            raise _differ(f"grid: {first.grid} and {part.grid}")
+        if not math.isclose(part.period, first.period, rel_tol=_FLOAT32):
+            raise _differ(f"period: {first.period} and {part.period}")
+    if len({part.settings.get("model") for part in parts} - {None}) > 1:
+        raise _differ("model")
+    for part in parts[1:]:
+        for name in _MUST_AGREE:
+            if part.settings[name] != first.settings[name]:
+                raise _differ(f"{name}: {first.settings[name]} and {part.settings[name]}")
 
 
 def _joint_settings(parts: Sequence[Any]) -> dict[str, Any]:
     steps = [part.settings["dt"] for part in parts]
-    if max(steps) > 2 * min(steps):
+    if max(steps) > _MAX_STEP_RATIO * min(steps):
         raise ValueError(
             f"`results` differ in their dt: {min(steps):.3g} and {max(steps):.3g}. "
             f"Give all runs one `dt`."
@@ -77,9 +127,14 @@ def _joint_settings(parts: Sequence[Any]) -> dict[str, Any]:
             f"`results` hold the seed {repeated[0]} twice, so the same samples would count twice. "
             f"Give each job its own seed, and merge each result once."
         )
-    sizes = [name for name in ("steps", "chains", "pairs") if name in parts[0].settings]
+    sizes = [name for name in _SIZES if name in parts[0].settings]
     totals = {name: sum(part.settings[name] for part in parts) for name in sizes}
     return {**parts[0].settings, **totals, "seed": None, "seeds": seeds, "dt": max(steps)}
+
+
+def _warnings_of(parts: Sequence[Any]) -> list[str]:
+    """Each one once."""
+    return list(dict.fromkeys(text for part in parts for text in part.diagnostics["warnings"]))
 
 
 def _chain_diagnostics(parts: Sequence[Any]) -> dict[str, Any]:
@@ -89,57 +144,78 @@ def _chain_diagnostics(parts: Sequence[Any]) -> dict[str, Any]:
     }
 
 
-def _histograms(parts: Sequence[Any], settings: dict[str, Any], warnings: list[str]) -> GridDensity:
+def _check_alike(parts: Sequence[Any]) -> None:
+    """A traced model leaves no digest, so then only the histograms can tell models apart."""
+    first = parts[0]
+    for part in parts[1:]:
+        noise = np.linalg.norm([first.standard_error, part.standard_error])
+        if np.linalg.norm(first.values - part.values) > _MAX_STANDARD_ERRORS * noise:
+            raise _differ("model, to judge by histograms that disagree far beyond their noise")
+
+
+def _is_marginal(histogram: Any) -> bool:
+    """Its counts are times cell widths. A very long traced run counts in floats too, but whole."""
+    return histogram._groups.dtype.kind == "f" and bool((histogram._groups % 1).any())
+
+
+def _histograms(parts: Sequence[Any], settings: dict[str, Any]) -> GridDensity:
     """Group i of the result pools group i of each part, so memory does not grow with the jobs."""
     first, groups = parts[0], min(len(part._groups) for part in parts)
-    if any(part._groups.dtype.kind == "f" for part in parts):
+    if any(map(_is_marginal, parts)):
         raise ValueError(
             "`results` are marginals. Merge the whole histograms, then take the marginal."
         )
+    warnings = [text for text in _warnings_of(parts) if not text.startswith(_LITTLE_MASS)]
+    if len(parts) > 1 and any(part.settings.get("model") is None for part in parts):
+        _check_alike(parts)
+        settings = settings | {"model": None}
+        if _UNKNOWN_MODEL not in warnings:
+            warnings.append(_UNKNOWN_MODEL)
     counts = np.zeros((groups, *first.values.shape), np.int64)
     samples = np.zeros((groups, first.grid.layers), np.int64)
     for part in parts:
         for number, (group, exposure) in enumerate(zip(part._groups, part._exposure, strict=True)):
             counts[number % groups] += group.astype(np.int64)
             samples[number % groups] += np.round(exposure / first.grid.cell_volume).astype(np.int64)
-    kept = [message for message in warnings if not message.startswith("The box holds only")]
     diagnostics = _chain_diagnostics(parts)
     return density_from_counts(
-        counts, samples, first.grid, first.period, first._edges, settings, diagnostics, kept
+        counts,
+        samples,
+        first.grid,
+        first.period,
+        first._edges,
+        settings,
+        diagnostics,
+        warnings,
     )
 
 
-def _points(
-    parts: Sequence[PointDensity], settings: dict[str, Any], warnings: list[str]
-) -> PointDensity:
+def _points(parts: Sequence[Any], settings: dict[str, Any]) -> PointDensity:
     first = parts[0]
-    if not all(
-        np.array_equal(p.times, first.times) and np.array_equal(p.states, first.states)
-        for p in parts
-    ):
-        raise ValueError(
-            "`results` differ in their points. Give all runs the same times and states."
-        )
+    for part in parts[1:]:
+        for ours, theirs in ((first.times, part.times), (first.states, part.states)):
+            if ours.shape != theirs.shape or not np.allclose(ours, theirs, _FLOAT32, atol=0):
+                raise ValueError(
+                    "`results` differ in their points. Give all runs the same times and states."
+                )
     shares = np.array([part.settings["steps"] for part in parts]) / settings["steps"]
-    return dataclasses.replace(
+    pooled = dataclasses.replace(
         first,
         values=shares @ [part.values for part in parts],
         standard_error=np.sqrt(shares**2 @ [part.standard_error**2 for part in parts]),
         settings=Record(**settings),
-        diagnostics=Record(**_chain_diagnostics(parts), warnings=warn(*warnings)),
-    )[:]
+        diagnostics=Record(**_chain_diagnostics(parts), warnings=warn(*_warnings_of(parts))),
+    )
+    return pooled[:]  # a selection of the points measures their relative standard error
 
 
-def _times(
-    parts: Sequence[CouplingTimes], settings: dict[str, Any], warnings: list[str]
-) -> CouplingTimes:
+def _times(parts: Sequence[CouplingTimes], settings: dict[str, Any]) -> CouplingTimes:
     """All pairs are censored at the earliest horizon that censored any."""
     cut = [part.horizon for part in parts if part.censored.any()]
     horizon = min(cut) if cut else max(part.horizon for part in parts)
     times = np.concatenate([part.times for part in parts])
-    censored = np.concatenate([part.censored for part in parts]) | (
-        times > horizon * (1 + HORIZON_SLACK)
-    )
+    is_late = times > horizon * (1 + HORIZON_SLACK)
+    censored = np.concatenate([part.censored for part in parts]) | is_late
     weights = np.concatenate([part.weights * part.settings["pairs"] for part in parts])
     order = np.argsort(np.where(censored, np.inf, times), kind="stable")
     live = [part.diagnostics["pair_steps"] for part in parts]
@@ -156,7 +232,7 @@ def _times(
             blown_up=sum(part.diagnostics["blown_up"] for part in parts),
             pair_steps=sum(live),
             efficiency=sum(live) / computed.sum(),
-            warnings=warn(*warnings),
+            warnings=warn(*_warnings_of(parts)),
         ),
         _groups=np.concatenate([part._groups for part in parts])[order],
     )

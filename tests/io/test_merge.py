@@ -74,3 +74,5 @@ def test_merged_points_pool_their_errors():
     np.testing.assert_allclose(
         merged.standard_error, np.hypot(*(p.standard_error for p in parts)) / 2
     )
+    noise = np.linalg.norm(merged.standard_error) / np.linalg.norm(merged.values)
+    assert merged.diagnostics["relative_standard_error"] == pytest.approx(noise)
