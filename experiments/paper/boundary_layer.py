@@ -19,12 +19,14 @@ EXAMPLES = {
     3: pfp.models.stuart_landau(),
 }
 SCHEMES = ("forward-euler", "backward-euler", "crank-nicolson")
+RIM_CELLS = 3
+"""As thick as the thickest boundary layer whose angles are measured."""
 
 
 def draw_angles(run: Run, ax: Axes, example: int, scheme: str, whole: bool) -> None:
     for thickness in run.pick([1], [1, 2, 3], [1, 2, 3]):
         n = run.pick(5, 10, 20) + thickness
-        shift = n % 2 * 3 / n  # keeps the cell centres off Example 3's singularity
+        shift = 3 / n if n % 2 else 0  # half a cell keeps the centres off Example 3's singularity
         bounds = [(shift - 3, shift + 3)] * 2
         if whole:
             grid, options, formula = pfp.Grid(bounds, n, n), {}, (4 * n - 4) * n
@@ -58,7 +60,7 @@ def error_maps(run: Run) -> None:
     grid = pfp.Grid([(-3, 3), (-3, 3)], cells, layers=cells)
     sampled = pfp.monte_carlo(sde, grid, 10**6, key=run.key("paths"), chains=160, **EULER)
     run.note("error of the histogram", sampled.relative_error(sde.exact_density), sampled)
-    rim = np.abs(grid.points).max(axis=-1) > 3 - 3 * grid.spacing[0]
+    rim = np.abs(grid.points).max(axis=-1) > 3 - RIM_CELLS * grid.spacing[0]
     figure, axes = panels(2, 3, subplot_kw={"aspect": "equal"})
     for row, (name, periodic) in zip(
         axes, [("not periodic", False), ("periodic", True)], strict=True

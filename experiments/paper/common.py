@@ -23,7 +23,7 @@ EULER = {"scheme": "euler", "dt": 0.001}
 """How the paper samples."""
 
 
-def plain(value: Any) -> Any:
+def for_json(value: Any) -> Any:
     """What JSON keeps of a value that it does not know; of a result, how it was made."""
     if hasattr(value, "diagnostics"):
         return {"settings": value.settings, "diagnostics": value.diagnostics}
@@ -35,13 +35,15 @@ class Run:
 
     def __init__(self, folder: Path, part: str, size: str, seed: int) -> None:
         self.size, self.seed, self._folder, self._part = size, seed, folder, part
-        self._record: dict[str, Any] = {"size": size, "seed": seed, "numbers": {}, "details": {}}
+        self._record: dict[str, Any] = {"size": size, "seed": seed}
+        self._record |= {"numbers": {}, "details": {}, "failures": {}}
 
     def pick(self, tiny: Any, quick: Any, paper: Any) -> Any:
-        return (tiny, quick, paper)[SIZES.index(self.size)]
+        return {"tiny": tiny, "quick": quick, "paper": paper}[self.size]
 
     def key(self, purpose: str) -> jax.Array:
-        return jax.random.fold_in(jax.random.key(self.seed), zlib.crc32(purpose.encode()) >> 1)
+        label = zlib.crc32(purpose.encode()) >> 1  # halved to fit an int32
+        return jax.random.fold_in(jax.random.key(self.seed), label)
 
     def checkpoint(self) -> Path | None:
         """At the paper's size, a part that is stopped resumes its long sampling run from here."""
@@ -50,11 +52,21 @@ class Run:
 
     def note(self, name: str, value: Any, source: Any = None) -> None:
         """Keep a number, and the settings and diagnostics of the result that it came from."""
-        print(f"  {name}: {json.dumps(value, default=plain, ensure_ascii=False)}", flush=True)
+        print(f"  {name}: {json.dumps(value, default=for_json, ensure_ascii=False)}", flush=True)
         self._record["numbers"][name] = value
         if source is not None:
             self._record["details"][name] = source
-        text = json.dumps(self._record, default=plain, indent=1, ensure_ascii=False)
+        self._write()
+
+    def fail(self, name: str, error: Exception, source: Any) -> None:
+        """Keep why there is no number, and go on: the rest of the part may have taken hours."""
+        print(f"  FAILED {name}: {error}", file=sys.stderr, flush=True)
+        self._record["failures"][name] = str(error)
+        self._record["details"][name] = source
+        self._write()
+
+    def _write(self) -> None:
+        text = json.dumps(self._record, default=for_json, indent=1, ensure_ascii=False)
         (self._folder / f"{self._part}.json").write_text(text, "utf-8")
 
     def save(self, figure: Figure, name: str | None = None) -> None:
@@ -92,7 +104,7 @@ def clocks() -> tuple[float, float]:
 
 
 def peak_gigabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
+    unit = 1 if sys.platform == "darwin" else 1024  # macOS counts bytes, and Linux kibibytes
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
@@ -116,27 +128,26 @@ def study_rate(
         checkpoint=run.checkpoint(),
         dt=run.pick(0.01, 0.002, 0.001),
     )
-    fits = (
-        note_rate(
-            run, "the paper's method", times, start=0, periods=run.pick(1, periods // 2, periods)
-        ),
-        note_rate(run, "the paper's coupling and our fit", times),
-    )
+    periods = run.pick(1, periods // 2, periods)
+    papers_fit = note_rate(run, "the paper's method", times, start=0, periods=periods)
+    our_fit = note_rate(run, "the paper's coupling and our fit", times)
     figure, (left, right) = panels(1, 2, size=(4.6, 3.2))
-    pfp.plot.survival(fits[0] or times, ax=left)
-    if any(fits):
-        pfp.plot.prefactor(fits[1] or fits[0], ax=right)
+    pfp.plot.survival(times if papers_fit is None else papers_fit, ax=left)
+    best_fit = papers_fit if our_fit is None else our_fit
+    if best_fit is not None:
+        pfp.plot.prefactor(best_fit, ax=right)
     run.save(figure)
     if run.size != "tiny":
         times = pfp.coupling_times(sde, *starts, run.pick(0, 20_000, 10**5), key=run.key("ours"))
         note_rate(run, "our defaults", times)
 
 
-def note_rate(run: Run, how: str, times: Any, **options: Any) -> Any:
-    """The fit and its interval; or why there is none, as happens with few pairs."""
+def note_rate(run: Run, how: str, times: pfp.CouplingTimes, **options: Any) -> pfp.RateFit | None:
+    """Note the fitted rate and its interval, or the failure to fit one."""
     try:
         fit = pfp.fit_rate(times, **options)
     except ValueError as error:
-        return run.note(f"rate, {how}", str(error), times)
+        run.fail(f"rate, {how}", error, times)
+        return None
     run.note(f"rate, {how}", [fit.rate, fit.interval], {"times": times, "fit": fit})
     return fit

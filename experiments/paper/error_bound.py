@@ -6,6 +6,8 @@ from common import Run, main, panels
 import pfp_jax as pfp
 
 SDE = pfp.models.stuart_landau()
+LEVEL = 0.03
+"""The noise ζ while the cell width varies."""
 
 
 def errors(cells: int, level: float, rng: np.random.Generator) -> tuple[float, float, float]:
@@ -27,9 +29,9 @@ def slopes(run: Run) -> None:
     """the error's slope in the cell width h and in the noise level ζ"""
     rng = np.random.default_rng(run.seed)
     cells = np.array(run.pick([16, 24], [24, 32, 48, 64], [32, 48, 64, 80, 100]))
-    levels = np.array(run.pick([0.01, 0.1], *[[0.003, 0.01, 0.03, 0.1]] * 2))
+    levels = np.array([0.01, 0.1] if run.size == "tiny" else [0.003, 0.01, 0.03, 0.1])
     sweeps = {
-        "h": (6 / cells, [errors(n, 0.03, rng) for n in cells], "ζ = 0.03"),
+        "h": (6 / cells, [errors(n, LEVEL, rng) for n in cells], f"ζ = {LEVEL}"),
         "ζ": (levels, [errors(cells[-2], z, rng) for z in levels], f"h = {6 / cells[-2]:.3g}"),
     }
     figure, axes = panels(1, 2, size=(4.6, 3.2))

@@ -6,7 +6,9 @@ from common import EULER, Run, losses, main, panels, study_rate
 
 import pfp_jax as pfp
 
-SDE, BOUNDS, SHOWN = pfp.models.stuart_landau(), [(-3, 3), (-3, 3)], 17 * math.pi / 25
+SDE, BOUNDS = pfp.models.stuart_landau(), [(-3, 3), (-3, 3)]
+SHOWN = 17 * math.pi / 25
+"""The time at which the densities are drawn."""
 
 
 def draw(run: Run, densities: dict[str, pfp.GridDensity]) -> None:
