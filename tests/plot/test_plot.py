@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -56,3 +57,28 @@ def test_rate_figures(key):
     curve = pfp.plot.prefactor(fit).axes[0].lines[1]
     np.testing.assert_allclose(curve.get_ydata(), fit.prefactor(curve.get_xdata()))
     assert len(fit.times.plot().axes[0].lines) == 1
+
+
+FIGURES = {
+    "heat map": pfp.plot.heat_map,
+    "surface": pfp.plot.surface,
+    "error map": lambda u: pfp.plot.error_map(u, correlated().exact_density),
+    "animation": lambda u: pfp.plot.animate(u, frames=2).to_jshtml(),
+}
+
+
+@pytest.mark.parametrize("draw", FIGURES.values(), ids=FIGURES)
+def test_only_one_concrete_density_is_drawn(plane, draw):
+    with pytest.raises(TypeError, match="`density` is traced"):
+        jax.jit(draw)(plane)
+    with pytest.raises(TypeError, match="`density` is a batch"):
+        draw(jax.vmap(lambda _: plane)(np.arange(2)))
+
+
+def test_a_density_that_came_out_of_jit(plane):
+    again = jax.jit(lambda u: u)(plane)
+    np.testing.assert_allclose(drawn(again.plot(1.0)), plane.at(1.0).T, atol=1e-6)
+    errors = [drawn(FIGURES["error map"](u)) for u in (again, plane)]
+    np.testing.assert_allclose(*errors, atol=1e-6)
+    assert pfp.plot.surface(again).axes[0].get_title() == "$t$ = 0"
+    assert "<img" in FIGURES["animation"](again)
