@@ -80,7 +80,7 @@ def region_of(sde: PeriodicSDE, starts: Sequence[Float[AnyArray, "_ dim"]]) -> R
     points = namespace(starts).concatenate(starts)
     low, high = points.min(axis=0), points.max(axis=0)
     covariance = _evaluate(sde, scattered_phases(_MODEL_POINTS), points[0])[1]
-    xp = namespace(covariance)
+    xp = namespace(covariance, points, sde.period)
     variance = xp.nan_to_num(xp.diagonal(covariance, axis1=1, axis2=2), posinf=0).mean(axis=0)
     half_width = (high - low) / 2 + xp.sqrt(variance * sde.period)
     return Region((low + high) / 2, xp.where(half_width > 0, half_width, 1))
@@ -90,7 +90,7 @@ def model_signature(sde: PeriodicSDE, region: Region) -> Float[AnyArray, " 14"]:
     """Positive numbers: two for each coefficient in each box, the region's size, and the axes."""
     unit = _RADII[:, None, None] * _uniform(0, len(_RADII), _MODEL_POINTS, sde.dim)
     drift, covariance = _evaluate(sde, scattered_phases(_MODEL_POINTS), region.points(sde, unit))
-    xp, width = namespace(drift), region.half_width
+    xp, width = namespace(drift, covariance, region), region.half_width
     parts = []
     for rates in (drift / width, covariance / width / width[:, None]):
         values = _bounded(rates * sde.period).reshape(len(_RADII), -1)
@@ -128,7 +128,10 @@ def kernel_signature(sde: PeriodicSDE, kernel: Kernel, region: Region) -> Float[
 
     leaves = [leaf for leaf in jax.tree.leaves(kernel) if _is_numeric(leaf)]
     parameters = sum(
-        (_bounded(jnp.ravel(jnp.asarray(leaf)).real.astype(dtype)) * (2 + _uniform(5 + i, np.size(leaf)))).mean()
+        (
+            _bounded(jnp.ravel(jnp.asarray(leaf)).real.astype(dtype))
+            * (2 + _uniform(5 + i, np.size(leaf)))
+        ).mean()
         for i, leaf in enumerate(leaves)
         if np.size(leaf)
     )

@@ -129,7 +129,13 @@ def _tracers_in(
     if is_custom or has_tracers(sde):
 
         def step(t: Float[Array, ""], x: Float[Array, " dim"], bits: UInt32[Array, " n"]) -> Any:
-            return kernel(sde._astype(x.dtype), t, t, x, x, _kernels.noise_from_bits(list(bits)))
+            pair = kernel(sde._astype(x.dtype), t, t, x, x, _kernels.noise_from_bits(list(bits)))
+            if not all(hasattr(pair, name) for name in _kernels.Pair._fields):
+                raise TypeError(
+                    f"`coupling` must return pfp.coupling.Pair(x, y, met), but returned a "
+                    f"{type(pair).__name__}."
+                )
+            return pair
 
         bits = np.zeros(_kernels.noise_width(sde), np.uint32)
         try:

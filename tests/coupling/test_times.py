@@ -176,3 +176,24 @@ def test_pairs_that_blow_up_count_as_never_meeting(key):
 def test_bad_arguments_are_named(key, options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
         pfp.coupling_times(STIFFNESS, **{"x0": [-1.0], "y0": [1.0], "key": key} | options)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "message"),
+    [
+        (lambda sde, t, dt, x, y, noise: np.sin(x), "`coupling` cannot be traced"),
+        (lambda sde, t, dt, x, y, noise: (x, y, False), "`coupling` must return"),
+    ],
+)
+def test_a_faulty_kernel_is_named(key, kernel, message):
+    with pytest.raises(TypeError, match=message):
+        pfp.coupling_times(STIFFNESS, [-1.0], [1.0], key=key, coupling=kernel)
+
+
+def test_a_given_burn_in_is_kept_and_checked(key):
+    slow = pfp.PeriodicSDE(lambda t, x: -0.1 * x, 1.0, 1.0, 1)
+    options = {"pairs": 100, "key": key, "dt": 0.01, "horizon": 5.0, "burn_in": 3.0}
+    with pytest.warns(pfp.AccuracyWarning, match=r"have not mixed.*raise `burn_in`"):
+        assert pfp.coupling_times(slow, [0.0], **options).settings["burn_in"] == 3
+    with pytest.raises(ValueError, match="`burn_in` has no effect"):
+        pfp.coupling_times(slow, [0.0], [1.0], **options)

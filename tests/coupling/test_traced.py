@@ -139,6 +139,17 @@ def test_a_model_as_an_argument_with_every_time_traced():
 
 
 @pytest.mark.slow
+def test_a_batch_over_periods_and_switches():
+    def run(period, switch):
+        sde = relaxing(1.0, period)
+        return pfp.coupling_times(sde, [-1], [1], 1000, key=KEY, switch=switch, **OPTIONS)
+
+    batch = jax.vmap(run)(jnp.array([1.0, 0.5012]), jnp.array([10.0, 20.0]))
+    np.testing.assert_allclose(batch.settings["dt"], [1 / 200, 0.5012 / 101], rtol=1e-6)
+    assert worst_error(batch.survival(T), relaxing_survival(T), 1000) < 4
+
+
+@pytest.mark.slow
 def test_a_start_from_the_periodic_measure():
     @jax.jit
     def run(stiffness):
