@@ -97,11 +97,8 @@ def histogram(
         },
         warnings=warnings,
     )
-    return dataclasses.replace(
-        density,
-        diagnostics=Record(**{**density.diagnostics, "samples": len(states)}),
-        _groups=counts if is_shared else density._groups,  # shares must not be narrowed
-    )
+    diagnostics = {**density.diagnostics, "samples": len(states)}  # whole, though made of shares
+    return dataclasses.replace(density, diagnostics=Record(**diagnostics))
 
 
 def _timing_warnings(shares: Shares, layers: int, rounding: float) -> list[str]:
