@@ -1,10 +1,11 @@
 """Points to train a network on: snapshots of settled chains, and the paper's Algorithm 2."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax._runtime._progress import progress_bar
@@ -21,7 +22,21 @@ from pfp_jax.sampling._steps import choose_stepper
 from pfp_jax.sampling._streams import shard_count
 
 _FRAMES = 64
+"""Snapshots that the device holds between two visits by the host."""
 _CHAINS = 1024
+"""Enough for the test of mixing to resolve a correlation of about a tenth."""
+_WAITS_PER_BURN_IN = 3
+"""The mean wait is then a sixth of the burn-in, roughly the time in which a chain forgets."""
+_LEAST_WAIT = 0.25
+"""As a share of the period, so that a few snapshots reach all phases."""
+_MOST_WAITING_STEPS = 2400
+"""Bounds the cost of a snapshot where the chains forget slowly."""
+_LEAST_SWEEP = 4
+"""The longest waits of all the snapshots add up to this many periods, so they go round twice."""
+_LEAST_SNAPSHOTS = 512
+"""A snapshot's points share its time, so it takes this many to cover the period finely."""
+_POINTS_PER_SNAPSHOT = 64
+"""At most: a sixteenth of the chains, which leaves enough in a box that holds part of the mass."""
 
 
 class Snapshots(NamedTuple):
@@ -56,22 +71,26 @@ def snapshots(
 ) -> Snapshots:
     """At least `count` snapshots, each after a wait uniform up to `max_wait`, of finite chains."""
     clock, rounds = ensemble.clock, -(-count // _FRAMES)
-    waits = rng.integers(1, max(round(max_wait / clock.dt), 1) + 1, (rounds, _FRAMES))
+    longest = max(round(max_wait / clock.dt), 1)
+    waits = rng.integers(1, longest + 1, (rounds, _FRAMES))
     phases, states = [], []
-    with progress_bar(
-        "sampling", (waits.sum() + rounds) * ensemble.chains, "steps", progress
-    ) as bar:
-        for gaps in waits:
-            due = ensemble.step + np.cumsum(gaps)
-
-            def tags(numbers: np.ndarray, due: np.ndarray = due) -> np.ndarray:
-                return np.where(np.isin(numbers, due), np.searchsorted(due, numbers), -1)
-
-            ensemble.advance(int(gaps.sum()) + 1, tags, lambda n: bar.update(n * ensemble.chains))
+    work = (waits.sum() + rounds) * ensemble.chains
+    with progress_bar("sampling", work, "steps", progress) as bar:
+        for round_waits in waits:
+            due = ensemble.step + np.cumsum(round_waits)
+            steps = int(round_waits.sum()) + 1  # a state is noted before its step
+            tags = functools.partial(_frame_numbers, due)
+            ensemble.advance(steps, tags, lambda taken: bar.update(taken * ensemble.chains))
             phases.append(clock.times(due) / clock.period)
             states.append(frames_of(ensemble))
     stacked = np.concatenate(states)
     return Snapshots(np.concatenate(phases), stacked[:, np.isfinite(stacked).all(axis=(0, 2))])
+
+
+def _frame_numbers(
+    due: Int[np.ndarray, " frames"], steps: Int[np.ndarray, " steps"]
+) -> Int[np.ndarray, " steps"]:
+    return np.where(np.isin(steps, due), np.searchsorted(due, steps), -1)
 
 
 def decorrelated(
@@ -79,8 +98,10 @@ def decorrelated(
 ) -> Snapshots:
     """Snapshots all over the period, as far apart as the chains' memory asks and cost allows."""
     clock = settled.ensemble.clock
-    wait = min(max(settled.burn_in.time / 3, clock.period / 4), 2400 * clock.dt)
-    return snapshots(settled.ensemble, count, max(wait, 4 * clock.period / count), rng, progress)
+    wanted = max(settled.burn_in.time / _WAITS_PER_BURN_IN, _LEAST_WAIT * clock.period)
+    affordable = min(wanted, _MOST_WAITING_STEPS * clock.dt)
+    max_wait = max(affordable, _LEAST_SWEEP * clock.period / count)
+    return snapshots(settled.ensemble, count, max_wait, rng, progress)
 
 
 def collocate(
@@ -92,17 +113,25 @@ def collocate(
     rng: np.random.Generator,
     progress: bool,
 ) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, "count dim"]]:
-    """Algorithm 2 after its burn-in. A path's point outside the box is drawn again."""
+    """The loop of the paper's Algorithm 2, "Data collocation sampling", after its burn-in.
+
+    With probability α a point is a path's state after a wait uniform up to T_max (`max_wait`), and
+    otherwise it is uniform in the box D (`bounds`). Many paths stand in for the paper's one, and
+    only their states inside the box are drawn from.
+    """
     sde, (low, high) = settled.ensemble.sde, np.array(bounds).T
+    # xᵢ ~ U(D) for every point, and cᵢ ≤ α for those that a path's state replaces.
     times, states = rng.uniform(0, sde.period, count), rng.uniform(low, high, (count, sde.dim))
     on_path = rng.uniform(size=count) < alpha
-    seen = snapshots(settled.ensemble, max(512, count // 64), max_wait, rng, progress)
+
+    # X after each wait Tᵢ ~ U(0, T_max).
+    wanted = max(_LEAST_SNAPSHOTS, count // _POINTS_PER_SNAPSHOT)
+    seen = snapshots(settled.ensemble, wanted, max_wait, rng, progress)
     visited = seen.states.astype(float)
-    for index, axis in enumerate(sde.axes):
-        if isinstance(axis, Circle):
-            visited[..., index] = Circle(low[index], low[index] + axis.length).fold(
-                visited[..., index]
-            )
+    for index, axis in enumerate(sde.boundaries):
+        if axis.is_periodic:  # the box may start elsewhere on the circle
+            from_box = Circle(low[index], low[index] + axis.length)
+            visited[..., index] = from_box.wrap(visited[..., index])
     inside = np.argwhere(((visited >= low) & (visited < high)).all(axis=2))
     if len(inside) < on_path.sum():
         raise ValueError(
@@ -134,6 +163,8 @@ def collocation_points(
     progress: bool = True,
 ) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, "count dim"]]:
     """The paper's Algorithm 2: times within the period, and states within the box.
+
+    `settled_chains` is its burn-in, and `collocate` its loop.
 
     Args:
         alpha: the probability that a point lies on a path. The others are uniform.

@@ -9,6 +9,7 @@ decorrelate different chains, at a tenth of the cost of a full generator.
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,19 @@ from jaxtyping import Array, Float32, Integer, UInt32
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced
 from pfp_jax.sampling import _philox
+
+# The fields of a float32.
+_SIGN_BIT = np.uint32(2**31)
+_MANTISSA_BITS = 23
+_EXPONENT_BIAS = 127
+_BITS_OF_ONE = _EXPONENT_BIAS << _MANTISSA_BITS
+
+_SIGNS_PER_WORD = 16
+"""Two-point increments take the upper half of a word."""
+_LOGARITHM_DEGREE, _SINE_DEGREE = 6, 3
+"""They give errors of about 1e-5, which no feasible number of samples could show."""
+_FITTING_POINTS = 200
+"""Chebyshev points, so many that least squares there is close to the best uniform fit."""
 
 Bits = UInt32[Array, "*shape"]
 TracedSeed = tuple[int | UInt32[Array, ""], ...]
@@ -69,19 +83,18 @@ def salts(first: int, count: int) -> UInt32[np.ndarray, " count"]:
 
 def uniform(bits: Bits) -> Float32[Array, "*shape"]:
     """Uniform on (0, 1], resolved down to 2⁻³¹ near zero."""
-    return ((lax.bitcast_convert_type(bits, jnp.int32) & 0x7FFFFFFF) | 1).astype(
-        jnp.float32
-    ) * 2.0**-31
+    odd = (lax.bitcast_convert_type(bits, jnp.int32) & (2**31 - 1)) | 1
+    return odd.astype(jnp.float32) * 2.0**-31
 
 
 def _sign(bits: Bits, bit: int = 0) -> Float32[Array, "*shape"]:
     """±1 from one bit, counted from the top one, which `uniform` leaves unused."""
-    return lax.bitcast_convert_type((bits << bit) & np.uint32(2**31) | 0x3F800000, jnp.float32)
+    return lax.bitcast_convert_type(((bits << bit) & _SIGN_BIT) | _BITS_OF_ONE, jnp.float32)
 
 
 def two_point(bits: Sequence[Bits], count: int) -> list[Float32[Array, "*shape"]]:
-    """±1, which has three Gaussian moments. Each word gives 16 of them."""
-    return [_sign(bits[i // 16], i % 16) for i in range(count)]
+    """±1, which has three Gaussian moments."""
+    return [_sign(bits[i // _SIGNS_PER_WORD], i % _SIGNS_PER_WORD) for i in range(count)]
 
 
 def three_point(bits: Sequence[Bits], count: int) -> list[Float32[Array, "*shape"]]:
@@ -94,30 +107,33 @@ def three_point(bits: Sequence[Bits], count: int) -> list[Float32[Array, "*shape
 @functools.cache
 def _fitted_polynomials() -> tuple[list[float], ...]:
     """Near-best fits on [0, 1] of −2 log(1 + m) in m, and of sin(πa/2)/a and cos(πa/2) in a²."""
-    x = (1 - np.cos(np.linspace(0, np.pi, 200))) / 2
+    x = (1 - np.cos(np.linspace(0, np.pi, _FITTING_POINTS))) / 2
     curves = (
-        (-2 * np.log1p(x), 6),
-        (np.pi / 2 * np.sinc(x**0.5 / 2), 3),
-        (np.cos(np.pi / 2 * x**0.5), 3),
+        (-2 * np.log1p(x), _LOGARITHM_DEGREE),
+        (np.pi / 2 * np.sinc(x**0.5 / 2), _SINE_DEGREE),
+        (np.cos(np.pi / 2 * x**0.5), _SINE_DEGREE),
     )
     return tuple(np.polynomial.polynomial.polyfit(x, y, degree).tolist() for y, degree in curves)
 
 
-def _polynomial(coefficients: Sequence[AnyArray], x: Array) -> Array:
+def _polynomial(
+    coefficients: Sequence[float], x: Float32[Array, "*shape"]
+) -> Float32[Array, "*shape"]:
     """Estrin's scheme: unlike Horner's, its multiplications need not wait for one another."""
-    while len(coefficients) > 1:
-        pairs = [
-            low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
-        ]
-        coefficients, x = [*pairs, *coefficients[2 * len(pairs) :]], x * x
-    return coefficients[0]
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        unpaired = terms[2 * len(pairs) :]
+        terms, x = pairs + unpaired, x * x
+    return terms[0]
 
 
 def chi_squared(bits: Bits) -> Float32[Array, "*shape"]:
     """−2 log U to within 1e-5, from the exponent and a polynomial in the mantissa of U."""
     raw = lax.bitcast_convert_type(uniform(bits), jnp.int32)
-    mantissa = lax.bitcast_convert_type((raw & 0x7FFFFF) | 0x3F800000, jnp.float32) - 1
-    octaves = (127 - (raw >> 23)).astype(jnp.float32)
+    one_to_two = (raw & (2**_MANTISSA_BITS - 1)) | _BITS_OF_ONE
+    mantissa = lax.bitcast_convert_type(one_to_two, jnp.float32) - 1
+    octaves = (_EXPONENT_BIAS - (raw >> _MANTISSA_BITS)).astype(jnp.float32)
     return jnp.abs(2 * math.log(2) * octaves + _polynomial(_fitted_polynomials()[0], mantissa))
 
 
@@ -141,6 +157,8 @@ INCREMENTS = {"gaussian": gaussian, "two-point": two_point, "three-point": three
 
 def words_for(increments: str, count: int) -> int:
     """How many words it takes to draw so many increments."""
-    return {"gaussian": count + count % 2, "two-point": -(-count // 16), "three-point": count}[
-        increments
-    ]
+    if increments == "gaussian":  # they come in pairs
+        return count + count % 2
+    if increments == "two-point":
+        return -(-count // _SIGNS_PER_WORD)
+    return count

@@ -104,8 +104,8 @@ def sample_paths(
     if _traced.is_transformed(sde, key, x0, t0):
         _traced.require_choices(dt=dt)
         assert dt is not None
-        starts = _traced.as_starts("x0", x0, sde)
-        return _traced_run(sde, request, starts, _path_count(paths, len(starts)), key, dt)
+        points = _traced.as_starts("x0", x0, sde)
+        return _traced_run(sde, request, points, _path_count(paths, len(points)), key, dt)
     starts = _settling.as_starts("x0", x0, sde)
     return _plain_run(sde, request, starts, _path_count(paths, len(starts)), key, dt, progress)
 

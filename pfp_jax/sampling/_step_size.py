@@ -18,7 +18,7 @@ STEP_FRACTION = {1: 0.01, 2: 0.15}
 LEAST_STEPS_PER_PERIOD = {1: 1000, 2: 200}
 """By weak order, for forcing by a sinusoid."""
 LONG_STEP = 20
-"""A user's step counts as too long at this many times the accurate one: a bias of 6% or more."""
+"""A user's step is too long at this many times the accurate one: a bias of several percent."""
 
 # An explicit step is stable while dt times the fastest rate stays below 2.
 _STABLE_STEPS_PER_TIME_SCALE = 4

@@ -1,7 +1,9 @@
 """One time step of one path, as a pure function of its random bits. Every sampler uses these."""
 
+import functools
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,8 +17,10 @@ from pfp_jax.core._sde import PeriodicSDE, State, Time
 from pfp_jax.sampling._noise import INCREMENTS, Bits, two_point, words_for
 from pfp_jax.sampling._streams import full_precision
 
-# Platen's scheme evaluates σ about 4m times a step; beyond this m, smaller Euler steps are cheaper.
 _MOST_NOISES_FOR_PLATEN = 4
+"""Platen's scheme evaluates σ about 4m times a step; beyond this m, Euler's costs less."""
+_KEY_WORDS = 2
+"""A diffrax solver draws its own noise, from a Threefry key."""
 
 
 def times_noise(sigma: Float[Array, " dim *m"], xi: Sequence[Array] | Array) -> State:
@@ -172,7 +176,7 @@ def _noise_correction(
         down = scaled_noise(centre - here[:, r])[:, j]
         curvature, slope = up + down - 2 * here[:, j], up - down
         terms.append(curvature * xi[j] + slope * (xi[j] * xi[r] + areas[r, j]))
-    return sum(terms) / 4
+    return functools.reduce(operator.add, terms) / 4
 
 
 def _diffrax_step(solver: Any, sde: PeriodicSDE, t: Time, dt: Time, x: State, key: Array) -> State:
@@ -198,6 +202,7 @@ class Stepper(eqx.Module):
     """A scheme with its kind of increments."""
 
     scheme: Any
+    """The name "weak2" or "euler", or a diffrax solver."""
     increments: str = eqx.field(static=True)
 
     @property
@@ -216,7 +221,7 @@ class Stepper(eqx.Module):
     def width(self, sde: PeriodicSDE) -> int:
         """How many 32-bit words a step consumes."""
         if not isinstance(self.scheme, str):
-            return 2
+            return _KEY_WORDS
         return words_for(self.increments, sde.noise_dim) + words_for("two-point", self._signs(sde))
 
     def draw(self, sde: PeriodicSDE, bits: Sequence[Bits]) -> list[Array]:

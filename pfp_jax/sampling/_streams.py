@@ -8,7 +8,7 @@ device instead gets a stream, with one shard, for each core. Shards exchange not
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,9 +21,10 @@ from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax._runtime._devices import cores, in_threads
 
 T = TypeVar("T")
+Device: TypeAlias = jax.Device  # type: ignore[valid-type]
 
 _CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_prefer_vector_width": 512,  # in bits: the widest units, where a CPU has them
     # Every core already has a stream. Splitting each small loop across cores only adds waiting.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
@@ -55,7 +56,7 @@ def full_precision() -> AbstractContextManager[Any]:
 class Stream(NamedTuple):
     number: int
     """Among the streams of all processes."""
-    devices: tuple[Any, ...]
+    devices: tuple[Device, ...]
 
     def put(self, tree: T) -> T:
         """Copy arrays to the devices, split along their first axis."""
@@ -65,8 +66,8 @@ class Stream(NamedTuple):
 
     def run(self, kernel: Callable[[Any, T], T], given: Any, state: T) -> T:
         """`kernel(given, state)` on each shard of the state, which it may overwrite."""
-        spread = self.devices if len(self.devices) > 1 else ()
-        return jax.block_until_ready(compiled(kernel, spread)(given, state))
+        mesh_devices = self.devices if len(self.devices) > 1 else ()  # one device needs no mesh
+        return jax.block_until_ready(compiled(kernel, mesh_devices)(given, state))
 
 
 def _has_stream_per_core() -> bool:
@@ -107,7 +108,7 @@ def shard_count(checkpoint: Checkpoint | None = None) -> int:
     return jax.process_count() * sum(len(stream.devices) for stream in local_streams())
 
 
-def _mesh(devices: Sequence[Any]) -> Mesh:
+def _mesh(devices: Sequence[Device]) -> Mesh:
     return Mesh(np.array(devices), ("shard",))
 
 
@@ -125,10 +126,11 @@ def cpu_tuning(options: Mapping[str, Any]) -> dict[str, Any]:
     """Arguments for `jit` that apply compiler options on the CPU, and nowhere else."""
     if not on_cpu():
         return {}
-    return {"compiler_options": dict(filter(lambda item: _is_known(*item), options.items()))}
+    known = {option: value for option, value in options.items() if _is_known(option, value)}
+    return {"compiler_options": known}
 
 
-def sharded(kernel: Callable[[Any, T], T], devices: Sequence[Any]) -> Callable[[Any, T], T]:
+def sharded(kernel: Callable[[Any, T], T], devices: Sequence[Device]) -> Callable[[Any, T], T]:
     """The kernel on every device: with all of its first argument, and a part of its second."""
 
     def on_all(given: Any, state: T) -> T:
@@ -145,12 +147,12 @@ def sharded(kernel: Callable[[Any, T], T], devices: Sequence[Any]) -> Callable[[
 
 
 @functools.cache
-def compiled(kernel: Callable[[Any, T], T], devices: tuple[Any, ...]) -> Callable[[Any, T], T]:
+def compiled(kernel: Callable[[Any, T], T], devices: tuple[Device, ...]) -> Callable[[Any, T], T]:
     kernel = sharded(kernel, devices) if devices else kernel
     return eqx.filter_jit(kernel, donate="all-except-first", **cpu_tuning(_CPU_OPTIONS))
 
 
-def on_streams(work: Callable[[int], T], streams: Sequence[Stream], dtype: Any) -> list[T]:
+def on_streams(work: Callable[[int], T], streams: Sequence[Stream], dtype: DTypeLike) -> list[T]:
     """Run `work(i)` for each of the streams at once, passing on JAX's per-thread settings."""
     x64 = dtype == np.float64 or bool(jax.config.read("jax_enable_x64"))
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from pfp_jax.sampling import _unroll
+from pfp_jax.sampling import _scalars
 from pfp_jax.sampling._unroll import unrolled
 
 MATRIX = np.arange(9.0).reshape(3, 3)
@@ -76,7 +76,7 @@ def test_indexing_is_done_while_tracing():
     "rule", [lambda x: x, lambda x, dimensions: x[:1]], ids=["new parameter", "wrong shape"]
 )
 def test_a_rule_that_no_longer_fits_falls_back_to_jax(rule, monkeypatch):
-    monkeypatch.setitem(_unroll._ON_SCALARS, "rev", rule)
+    monkeypatch.setitem(_scalars.RULES, "rev", rule)
     assert "reverse" in operations(unrolled(swapped))
     np.testing.assert_array_equal(unrolled(swapped)(1.0, 2.0), [4, 2])
 
