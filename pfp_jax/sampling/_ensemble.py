@@ -12,11 +12,9 @@ from pfp_jax._runtime import _hosts
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
-from pfp_jax.sampling._advance import Chains, Columns, Recorder, Schedule, advance_kernel
+from pfp_jax.sampling._advance import Chains, Recorder, Schedule, advance_kernel
 from pfp_jax.sampling._steps import Stepper
 from pfp_jax.sampling._streams import local_streams, on_cpu, on_streams, shard_count
-
-__all__ = ["CALL_STEPS", "STRETCH", "Clock", "Columns", "Ensemble", "Schedule"]
 
 T = TypeVar("T")
 

@@ -93,14 +93,9 @@ def local_streams(dtype: DTypeLike = np.float32, shards: int | None = None) -> l
     return [Stream(jax.process_index() * count + i, devices) for i in range(count)]
 
 
-def stored_setting(checkpoint: Checkpoint, name: str) -> Any:
-    """What a checkpoint was made with; None if it is new."""
-    return checkpoint.setting(name)
-
-
 def shard_count(checkpoint: Checkpoint | None = None) -> int:
     """Over all processes. A checkpoint with more than `_MAX_STREAMS` a process keeps its own."""
-    stored = None if checkpoint is None else stored_setting(checkpoint, SHARDS_SETTING)
+    stored = None if checkpoint is None else checkpoint.setting(SHARDS_SETTING)
     if stored is not None and _has_stream_per_core():
         streams, uneven = divmod(stored, jax.process_count())
         if streams > _MAX_STREAMS and not uneven:

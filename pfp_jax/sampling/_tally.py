@@ -20,7 +20,7 @@ from pfp_jax.sampling._bins import GROUPS
 from pfp_jax.sampling._ensemble import STRETCH, Ensemble
 from pfp_jax.sampling._prepare import Settled, Start, settle
 from pfp_jax.sampling._steps import Stepper
-from pfp_jax.sampling._streams import filling_chains, on_cpu, shard_count, stored_setting
+from pfp_jax.sampling._streams import filling_chains, on_cpu, shard_count
 
 INT32 = 2**31 - 1
 _STEPS_PER_CHAIN = 2e5
@@ -73,8 +73,8 @@ def deal_chains(chains: int | None, steps: int, shards: int) -> Layout:
 
 def layout_for(chains: int | None, steps: int, checkpoint: Checkpoint) -> Layout:
     """The layout of a plain call, which is that of its checkpoint where the two may differ."""
-    if chains is None and not on_cpu():  # the default there has changed between releases
-        chains = stored_setting(checkpoint, "chains")
+    if chains is None and not on_cpu():  # a stored run may have had a smaller default
+        chains = checkpoint.setting("chains")
     return deal_chains(chains, steps, shard_count(checkpoint))
 
 
