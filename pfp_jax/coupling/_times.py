@@ -21,6 +21,7 @@ from pfp_jax.coupling._request import Request, Scalar
 from pfp_jax.coupling._schedule import SPLITTING_GROUPS
 from pfp_jax.coupling._survival import CouplingTimes
 from pfp_jax.sampling import _settling
+from pfp_jax.sampling._traced import as_starts as as_traced_starts
 
 _FAR = {
     "reflection": _kernels.reflection,
@@ -199,11 +200,7 @@ def _as_starts(
     if not is_traced(value):
         check = _settling.as_points_of if has_tracers(sde) else _settling.as_starts
         return check(name, value, sde)
-    points = jnp.atleast_2d(jnp.asarray(value))
-    if points.shape[1:] != (sde.dim,) or not len(points) or jnp.iscomplexobj(points):
-        raise _settling.not_points(name, value, sde.dim)
-    points = points.astype(float)
-    return jnp.stack([axis.wrap(points[:, i]) for i, axis in enumerate(sde.boundaries)], axis=1)
+    return as_traced_starts(name, value, sde)
 
 
 def _check_pairs(pairs: float, splitting: bool, depth: float) -> int:

@@ -30,9 +30,8 @@ from pfp_jax.sampling._burn_in import have_mixed
 from pfp_jax.sampling._ensemble import Clock
 from pfp_jax.sampling._settling import STEP_SLACK, steps_for
 from pfp_jax.sampling._streams import full_precision
+from pfp_jax.sampling._traced import MAX_STEPS
 
-_MOST_STEPS = 2**30
-"""Steps are counted in int32, with room to spare. A later horizon is brought forward to this."""
 _LEAST_BURN_IN_PERIODS = 2
 """The check of mixing compares the states at two different ends of a period."""
 
@@ -116,22 +115,22 @@ def _timing(request: Request) -> _Timing:
     assert horizon is not None
     burn_in = horizon if request.burn_in is None else request.burn_in
     steps_per_period = _steps_for(period, dt)
-    if not is_traced(steps_per_period) and steps_per_period > _MOST_STEPS:
+    if not is_traced(steps_per_period) and steps_per_period > MAX_STEPS:
         raise TooLargeError(
             f"`dt` is too short: it gives {steps_per_period:.2g} steps a period, and under jit or "
-            f"vmap the limit is {_MOST_STEPS:.2g}. Pass a longer `dt`."
+            f"vmap the limit is {MAX_STEPS:.2g}. Pass a longer `dt`."
         )
     last_step = _steps_for(horizon, period / steps_per_period)
     periods = jnp.maximum(_steps_for(burn_in, period), _LEAST_BURN_IN_PERIODS)
-    periods = jnp.minimum(periods, _MOST_STEPS // steps_per_period)
+    periods = jnp.minimum(periods, MAX_STEPS // steps_per_period)
 
     switch = math.inf if request.switch is None else request.switch
     positive = jnp.array([period, dt, horizon, burn_in, switch], float) > 0
     finite = jnp.isfinite(jnp.array([period, dt, request.t0], float))
-    is_valid = positive.all() & finite.all() & (steps_per_period <= _MOST_STEPS)
+    is_valid = positive.all() & finite.all() & (steps_per_period <= MAX_STEPS)
 
     def count(value: Scalar) -> Int[Array, ""]:
-        return jnp.where(is_valid, jnp.minimum(value, _MOST_STEPS), 1).astype(jnp.int32)
+        return jnp.where(is_valid, jnp.minimum(value, MAX_STEPS), 1).astype(jnp.int32)
 
     return _Timing(
         period=jnp.asarray(period, float),
@@ -177,9 +176,7 @@ def _simulate(
 
     dt = jnp.asarray(timing.clock.dt)
     with full_precision():
-        verdict = _status.of_run(
-            sde, dt, x0, run.lanes.states[: sde.dim].T, blown_up / pairs, mixed
-        )
+        verdict = _status.of_run(sde, dt, run.lanes.states[: sde.dim].T, blown_up / pairs, mixed)
     dt = jnp.where(is_refused, jnp.nan, dt)
     return _Outcome(
         times=jnp.minimum(steps, last_step) * dt,
