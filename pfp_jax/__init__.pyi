@@ -25,10 +25,10 @@ from .coupling._times import coupling_times as coupling_times
 from .discretisation._constraints import fokker_planck_matrix as fokker_planck_matrix
 from .grid_solvers._angles import PrincipalAngles as PrincipalAngles
 from .grid_solvers._angles import principal_angles as principal_angles
-from .grid_solvers._floquet import Spectrum as Spectrum
 from .grid_solvers._floquet import floquet as floquet
 from .grid_solvers._project import project as project
 from .grid_solvers._solve import solve as solve
+from .grid_solvers._spectrum import Spectrum as Spectrum
 from .io._merge import merge as merge
 from .io._store import load as load
 from .io._store import save as save

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 import pfp_jax as pfp
-from pfp_jax.grid_solvers._project import variance_weights
+from pfp_jax.grid_solvers._histogram_data import variance_weights
 
 SDE = pfp.models.stuart_landau()
 PAPER = {"scheme": "euler", "dt": 0.001}, {"order": 2, "weighted": False}

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -154,9 +155,14 @@ def hoisted(thunk: Callable[[], T]) -> tuple[Callable[..., T], list[Array]]:
     return function, [closed.consts[i] for i in free]
 
 
-def in_float64(thunk: Callable[[], T]) -> T:
-    """`thunk()`, computed in float64 and returned in the caller's precision."""
+def in_float64(thunk: Callable[[], T], *, constant: bool = False) -> T:
+    """`thunk()`, computed in float64 and returned in the caller's precision.
+
+    A `constant` result has no derivative, as under `jax.lax.stop_gradient`.
+    """
     function, tracers = hoisted(thunk)
+    if constant:
+        tracers = [lax.stop_gradient(tracer) for tracer in tracers]
     with _precise():
         shapes, structure = jax.tree.flatten(jax.eval_shape(function, *tracers))
     results = tuple(ShapedArray(s.shape, jax.dtypes.canonicalize_dtype(s.dtype)) for s in shapes)

@@ -11,13 +11,15 @@ from pfp_jax.automatic._resolution import FEWEST_CELLS, FEWEST_LAYERS, Refinemen
 from pfp_jax.automatic._survey import OUTWARD, Box, Survey, within_axes
 from pfp_jax.core._boundaries import Edge
 from pfp_jax.core._errors import ConvergenceError
-from pfp_jax.core._grid import Grid, edges_of
+from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._interpolation import stencil
 from pfp_jax.discretisation._operator import Operator
-from pfp_jax.grid_solvers import _solve
-from pfp_jax.grid_solvers._assessment import mass_beyond_edges
-from pfp_jax.grid_solvers._direct import SolverOptions, bytes_needed
+from pfp_jax.discretisation._timing import fitted_timing
+from pfp_jax.grid_solvers._backends import SolverOptions
+from pfp_jax.grid_solvers._direct import bytes_needed, find_density
+from pfp_jax.grid_solvers._outside import mass_beyond_edges
+from pfp_jax.grid_solvers._solve import as_density
 
 _MEMORY = 6e9
 """The most bytes that one solve may take. It also keeps the time to minutes."""
@@ -93,7 +95,7 @@ class _Solver:
         self._options = SolverOptions(
             _RESIDUAL_SHARE * tolerance, _MAX_ITERATIONS, progress, memory, time_errors
         )
-        self._timing = _solve.first_timing(sde, Grid(survey.box.T, 6), layers)
+        self._timing = fitted_timing(sde, Grid(survey.box.T, 6), layers)
         self._last: GridDensity | None = None
 
     def cost(self, cells: Float[np.ndarray, " dim"]) -> float:
@@ -106,11 +108,11 @@ class _Solver:
         return len(self._timing.elements.nodes)
 
     def __call__(self, grid: Grid) -> GridDensity:
-        operator = Operator(grid, edges_of(grid, self._sde.axes), order=8)
+        operator = Operator.of(self._sde, grid, order=8)
         start = None if self._last is None else _carried_over(self._last, grid)
-        solution = _solve.solve_concrete(self._sde, operator, self._options, self._timing, start)
-        self._timing = self._timing._replace(elements=solution.system.elements)
-        self._last = _solve.as_density(self._sde, solution, self._options)
+        solution = find_density(self._sde, operator, self._options, self._timing, start)
+        self._timing = self._timing._replace(elements=solution.elements)
+        self._last = as_density(self._sde, solution, self._options)
         return self._last
 
 

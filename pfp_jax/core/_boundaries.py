@@ -16,6 +16,8 @@ from pfp_jax._runtime._arrays import AnyArray, namespace
 
 _END_SLACK = 1e-6
 """How near a box's edge must be to an end, as a share of the box: room for float32's rounding."""
+_MAX_WALL_ORDER = 6
+"""Wider one-sided stencils make the operator unstable."""
 
 
 class Edge(enum.StrEnum):
@@ -27,6 +29,24 @@ class Edge(enum.StrEnum):
     """The flux is exactly zero."""
     WRAP = "wrap"
     """What leaves comes back in at the other end."""
+
+    @property
+    def wraps(self) -> bool:
+        return self is Edge.WRAP
+
+    @property
+    def is_open(self) -> bool:
+        return self is Edge.OPEN
+
+    def closure_order(self, order: int, sharp: bool = False) -> int:
+        """The order that stencils keep at this end, by turning one-sided.
+
+        At an open edge they narrow instead, as the density is negligible there. `sharp` allows
+        two orders more than is stable.
+        """
+        if self is not Edge.WALL:
+            return 2
+        return min(order, _MAX_WALL_ORDER + 2 if sharp else _MAX_WALL_ORDER)
 
 
 @dataclass(frozen=True)

@@ -9,45 +9,55 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int, Shaped
 
 from pfp_jax._runtime._arrays import AnyArray, namespace
+from pfp_jax.core._boundaries import Edge
 from pfp_jax.core._grid import Edges, Grid
 
-_SUMMED = 8
-_LEAST_EXPONENT = 0.02
+_SUMMED_CELLS = 8
+"""Over these the quadrature is compared with the power's integral; beyond, the two agree."""
+_MIN_EXPONENT = 0.02
 """At α ≤ 0 the wall absorbs. This much leaves the equations solvable."""
-_DYING = 3**0.5
+_VANISHING_RATIO = 3**0.5
 """How much more noise the second cell has than the first, if Σ vanishes faster than √x."""
+_WALL_CELLS = 3
+"""How far in from a wall the upwind stencils are of low order."""
 
 
 def walls(edges: Edges) -> Iterator[tuple[int, int]]:
     """The axis of each wall, and the direction along it that leads inwards."""
     for axis, ends in enumerate(edges):
-        yield from ((axis, way) for way, end in zip((1, -1), ends, strict=True) if end == "wall")
+        yield from ((axis, way) for way, end in zip((1, -1), ends, strict=True) if end is Edge.WALL)
 
 
-def beside(field: AnyArray, grid: Grid, axis: int, way: int) -> Float[AnyArray, "3 times ..."]:
+def beside(
+    field: Float[AnyArray, "times cells"], grid: Grid, axis: int, way: int
+) -> Float[AnyArray, "3 times ..."]:
     """A field in the first three cells from a wall."""
     shaped = field.reshape(-1, *grid.shape)
-    return namespace(field).moveaxis(shaped, 1 + axis, 0)[::way][:3]
+    return namespace(field).moveaxis(shaped, 1 + axis, 0)[::way][:_WALL_CELLS]
 
 
-def is_degenerate(variance: Float[AnyArray, "3 ..."]) -> AnyArray:
-    return (variance[0] > 0) & (variance[1] > _DYING * variance[0])
+def is_degenerate(variance: Float[AnyArray, "3 ..."]) -> Bool[AnyArray, "..."]:
+    return (variance[0] > 0) & (variance[1] > _VANISHING_RATIO * variance[0])
 
 
-def _spread(near: AnyArray, cells: int, grid: Grid, axis: int, way: int) -> AnyArray:
+def _extended(
+    near: Shaped[AnyArray, "times ..."], cells: int, grid: Grid, axis: int, way: int
+) -> Shaped[AnyArray, "times cells"]:
     """A field that is `near` in so many cells from a wall, and zero in the rest."""
     chosen = (np.arange(grid.shape[axis]) < cells)[::way].reshape(-1, *[1] * grid.dim)
     return namespace(near).moveaxis(chosen * near, 0, 1 + axis).reshape(len(near), -1)
 
 
-def calm_cells(variance: AnyArray, grid: Grid, edges: Edges, axis: int) -> AnyArray:
-    """Where no upwinding is wanted along an axis. Beside a degenerate wall the Péclet number is high
-    on any grid, though the density is smooth, and the upwind stencils there are of low order."""
+def near_degenerate_wall(
+    variance: Float[AnyArray, "times cells"], grid: Grid, edges: Edges, axis: int
+) -> Int[AnyArray, "#times #cells"]:
+    """Not zero where no upwinding is wanted along an axis. Beside a degenerate wall the Péclet
+    number is high on any grid, though the density is smooth."""
     return sum(
-        _spread(is_degenerate(beside(variance, grid, axis, way)), 3, grid, axis, way)
+        _extended(is_degenerate(beside(variance, grid, axis, way)), _WALL_CELLS, grid, axis, way)
         for wall_axis, way in walls(edges)
         if wall_axis == axis
     )
@@ -58,7 +68,7 @@ def first_cell_factors(
     covariance: Float[AnyArray, "times cells dim dim"],
     grid: Grid,
     edges: Edges,
-    weights: list[np.ndarray],
+    weights: list[Float[np.ndarray, " size"]],
 ) -> list[tuple[int, Float[AnyArray, "times cells"]]]:
     """For each wall: its axis, and a field that is 1 wherever the density is finite."""
     xp, found = namespace(drift, covariance), []
@@ -73,11 +83,12 @@ def first_cell_factors(
         rise = 1.5 * (push[0] / variance[0] - push[1] / variance[1])
         exponent = 1 + rise - xp.log(variance[1] / variance[0]) / math.log(3)
         singular = degenerate & (exponent < 1)
-        alpha = xp.where(singular, xp.maximum(exponent, _LEAST_EXPONENT), 1)
+        alpha = xp.where(singular, xp.maximum(exponent, _MIN_EXPONENT), 1)
 
-        rule = weights[axis][::way][: min(_SUMMED, grid.shape[axis] // 2)]
+        rule = weights[axis][::way][: min(_SUMMED_CELLS, grid.shape[axis] // 2)]
         summed = sum(w * (j + 0.5) ** (alpha - 1) for j, w in enumerate(rule))
+        # The integral, plus the error that the midpoint rule makes further in anyway.
         exact = len(rule) ** alpha / alpha - (alpha - 1) / 24 * len(rule) ** (alpha - 2)
         extra = xp.where(singular, (exact - summed) / (rule[0] * 0.5 ** (alpha - 1)), 0)
-        found.append((axis, 1 + _spread(extra, 1, grid, axis, way)))
+        found.append((axis, 1 + _extended(extra, 1, grid, axis, way)))
     return found

@@ -5,122 +5,207 @@ tilts the whole density. So the drift is sampled finely there, and the two cells
 straight line between them misses. The error that remains is at the density's kink.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
-from scipy import ndimage
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from pfp_jax._runtime._arrays import AnyArray, is_traced
-from pfp_jax.core._coefficients import coefficients, concrete, is_staged, traced_coefficients
+from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
+from pfp_jax._runtime._loops import any_in_batch
+from pfp_jax._runtime._tracing import without_derivatives
+from pfp_jax.core._coefficients import Coefficients, coefficients, traced_coefficients
 from pfp_jax.core._grid import Edges, Grid, edges_of
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.discretisation._degenerate_walls import calm_cells
+from pfp_jax.discretisation._degenerate_walls import near_degenerate_wall
+from pfp_jax.discretisation._windows import difference, largest_nearby
 
 _ALONG = (np.arange(64) + 0.5) / 64
 """Where the drift is sampled, as a share of the way from one centre to the next."""
-_BLOCK = 4096
+_SUDDEN = 8
+"""A jump is confirmed if one step between those samples is this many times their mean step."""
+_ROUGHNESS = 2
+"""At a jump the fifth difference is 3 to 6 times the first; where smooth, it is far less."""
+_ROUNDING = 1e-5
+"""Differences below this share of a field's size may be float32's rounding."""
+_FACES_AT_ONCE = 4096
+"""Bounds the memory of the fine samples."""
+_TRACED_FACES_PER_LINE = 16
+"""A traced call needs a fixed number of faces to sample. A jump makes up to five suspect."""
+_MIN_TRACED_FACES = 256
+"""On a small grid it costs nothing to allow for more."""
+_KINK_ERROR, _MISPLACED_ERROR = 1 / 10, 1 / 4
+"""The error as a share of the density's fourth difference, for a jump that is placed or is not."""
 
-
-def _difference(values: np.ndarray, order: int, axis: int, wrap: bool) -> np.ndarray:
-    """|A centred difference|: of even order at each cell, of odd order at the face after it."""
-    widths = [(0, 0)] * values.ndim
-    widths[axis] = (order // 2, order - order // 2)
-    if wrap:
-        return np.abs(np.diff(np.pad(values, widths, "wrap"), order, axis))
-    return np.pad(np.abs(np.diff(values, order, axis)), widths, "edge")
+Faces = Bool[AnyArray, "times cells dim"]
+"""For each component of the drift, whether the face after a cell is rough."""
 
 
 def _rough_faces(
-    field: Float[np.ndarray, "times cells"], grid: Grid, edges: Edges, axis: int
-) -> Bool[np.ndarray, " times *shape"]:
+    field: Float[AnyArray, "times cells"], grid: Grid, edges: Edges, axis: int
+) -> Bool[AnyArray, "times cells"]:
     """The cells after which a field's fifth difference outgrows its first, as at a jump."""
-    shaped, wrap = field.reshape(-1, *grid.shape), edges[axis][0] == "wrap"
-    rough = np.zeros(shaped.shape, bool)
-    if grid.shape[axis] < 6:
-        return rough
-    fifth, floor = _difference(shaped, 5, 1 + axis, wrap), 1e-5 * np.abs(field).max()
-    if fifth.max() > floor:
-        first = _difference(shaped, 1, 1 + axis, wrap)
-        nearby = ndimage.maximum_filter1d(first, 5, 1 + axis, mode="wrap" if wrap else "nearest")
-        rough = fifth > np.maximum(2 * nearby, floor)
-        np.moveaxis(rough, 1 + axis, 0)[-1] &= wrap
-    return rough
+    xp, size, wraps = namespace(field), grid.shape[axis], edges[axis][0].wraps
+    if size <= 5:
+        return xp.zeros(field.shape, bool)
+    shaped = field.reshape(-1, *grid.shape)
+    fifth, floor = difference(shaped, 5, 1 + axis, wraps), _ROUNDING * xp.abs(field).max()
+    if xp is np and not fifth.max() > floor:  # as for any polynomial, which is worth a short cut
+        return np.zeros(field.shape, bool)
+    nearby = largest_nearby(difference(shaped, 1, 1 + axis, wraps), 2, 1 + axis, wraps)
+    is_face = (wraps | (np.arange(size) < size - 1)).reshape(-1, *[1] * (grid.dim - 1 - axis))
+    return ((fifth > xp.maximum(_ROUGHNESS * nearby, floor)) & is_face).reshape(field.shape)
 
 
-def _crossings(
-    sde: PeriodicSDE, grid: Grid, phases: np.ndarray, drift: Float[np.ndarray, "times cells dim"]
-) -> Iterator[tuple[Int[np.ndarray, "n 1"], Int[np.ndarray, "n 2"], np.ndarray]]:
-    """Blocks of times, pairs of cells, and points between them, at which fine samples confirm that
-    the drift changes within an eighth of a cell."""
-    centres, edges = grid.points.reshape(-1, grid.dim), edges_of(grid, sde.axes)
-    for axis, step in enumerate(np.diag(grid.spacing)):
-        rough = np.stack([_rough_faces(f, grid, edges, axis) for f in np.moveaxis(drift, 2, 0)], -1)
-        rough = rough.reshape(drift.shape)
-        following = np.roll(np.arange(grid.cells).reshape(grid.shape), -1, axis).ravel()
-        suspects = np.argwhere(rough.any(axis=2))
-        for start in range(0, len(suspects), _BLOCK):
-            times, cells = suspects[start : start + _BLOCK].T
-            points = centres[cells, None] + _ALONG[:, None] * step
-            samples = coefficients(sde, phases[times, None], points)[0]
-            with np.errstate(invalid="ignore"):
-                changes = np.abs(np.diff(samples, axis=1))
-                sudden = (changes.max(axis=1) > 8 * changes.mean(axis=1)) & rough[times, cells]
-            real = sudden.any(axis=1) & np.isfinite(samples).all(axis=(1, 2))
-            if real.any():
-                pairs = np.column_stack([cells, following[cells]])
-                yield times[real, None], pairs[real], points[real]
+def _suspects(
+    sde: PeriodicSDE, grid: Grid, drift: Float[AnyArray, "times cells dim"]
+) -> list[Faces]:
+    """The rough faces across each axis."""
+    xp, edges, dims = namespace(drift), edges_of(grid, sde.axes), range(grid.dim)
+    return [
+        xp.stack([_rough_faces(drift[..., i], grid, edges, axis) for i in dims], axis=-1)
+        for axis in dims
+    ]
+
+
+def _corrections(
+    evaluate: Callable[..., Coefficients],
+    sde: PeriodicSDE,
+    grid: Grid,
+    axis: int,
+    phases: Float[AnyArray, " #n"],
+    pairs: Int[AnyArray, "n 2"],
+    at_pairs: Float[AnyArray, "n 2 dim"],
+    rough: Bool[AnyArray, "n dim"],
+) -> Float[AnyArray, "n 2 dim"]:
+    """What to add to the drift in pairs of cells; zero unless fine samples confirm a jump."""
+    xp = namespace(phases, pairs, at_pairs)
+    centres = xp.asarray(grid.points.reshape(-1, grid.dim))[pairs[:, :1]]
+    points = centres + _ALONG[:, None] * np.diag(grid.spacing)[axis]
+    samples = evaluate(sde, phases[:, None], points)[0]
+    hats = np.stack([1 - _ALONG, _ALONG])
+    with np.errstate(invalid="ignore"):
+        steps = xp.abs(xp.diff(samples, axis=1))
+        sudden = (steps.max(axis=1) > _SUDDEN * steps.mean(axis=1)) & rough
+        confirmed = sudden.any(axis=1) & xp.isfinite(samples).all(axis=(1, 2))
+        missed = samples - (hats[..., None] * at_pairs[:, :, None]).sum(axis=1)
+        shares = (hats[..., None] * missed[:, None]).mean(axis=2)
+    return xp.where(confirmed[:, None, None], shares, 0)
+
+
+def _pairs_of_cells(grid: Grid, axis: int) -> Int[np.ndarray, "cells 2"]:
+    cells = np.arange(grid.cells, dtype=np.int32)
+    return np.column_stack([cells, np.roll(cells.reshape(grid.shape), -1, axis).ravel()])
+
+
+def _place_concrete(
+    sde: PeriodicSDE,
+    grid: Grid,
+    phases: Float[np.ndarray, " times"],
+    drift: Float[np.ndarray, "times cells dim"],
+    suspects: list[Faces],
+) -> Float[np.ndarray, "times cells dim"]:
+    placed = drift.copy()
+    for axis, rough in enumerate(suspects):
+        faces, all_pairs = np.argwhere(rough.any(axis=2)), _pairs_of_cells(grid, axis)
+        for start in range(0, len(faces), _FACES_AT_ONCE):
+            times, cells = faces[start : start + _FACES_AT_ONCE].T
+            pairs = all_pairs[cells]
+            where = times[:, None], pairs
+            chosen = phases[times], pairs, drift[where], rough[times, cells]
+            np.add.at(placed, where, _corrections(coefficients, sde, grid, axis, *chosen))
+    return placed
+
+
+def _traced_capacity(grid: Grid, axis: int) -> int:
+    lines = grid.cells // grid.shape[axis]
+    return min(max(_TRACED_FACES_PER_LINE * lines, _MIN_TRACED_FACES), grid.cells)
+
+
+def _place_traced(
+    sde: PeriodicSDE,
+    grid: Grid,
+    phases: Float[AnyArray, " times"],
+    drift: Float[AnyArray, "times cells dim"],
+    suspects: list[Faces],
+) -> Float[Array, "times cells dim"]:
+    @jax.checkpoint  # or a gradient would keep the fine samples of every time
+    def at_one_time(layer: tuple[Array, Array, list[Array]]) -> Array:
+        phase, values, rough_faces = layer
+        placed = values
+        for axis, rough in enumerate(rough_faces):
+            is_suspect, capacity = rough.any(axis=1), _traced_capacity(grid, axis)
+            (cells,) = jnp.nonzero(is_suspect, size=capacity)
+            in_use = jnp.arange(capacity) < is_suspect.sum()
+            pairs = jnp.asarray(_pairs_of_cells(grid, axis))[cells]
+            chosen = phase[None], pairs, values[pairs], rough[cells] & in_use[:, None]
+            placed = placed.at[pairs].add(
+                _corrections(traced_coefficients, sde, grid, axis, *chosen)
+            )
+        return placed
+
+    any_suspect = any_in_batch(jnp.stack([rough.any() for rough in suspects]).any())
+    layers = jax.tree.map(jnp.asarray, (phases, drift, suspects))
+    return jax.lax.cond(any_suspect, lambda: jax.lax.map(at_one_time, layers), lambda: layers[1])
 
 
 def place_jumps(
-    sde: PeriodicSDE, grid: Grid, phases: AnyArray, drift: Float[AnyArray, "times cells dim"]
+    sde: PeriodicSDE,
+    grid: Grid,
+    phases: Float[AnyArray, " times"],
+    drift: Float[AnyArray, "times cells dim"],
 ) -> Float[AnyArray, "times cells dim"]:
-    """The drift at the cells, corrected at its jumps; a NumPy array is changed in place.
-
-    Under `jit` or `vmap` the jumps cannot be found, and the drift is returned as it is.
-    """
-    plain = isinstance(drift, np.ndarray)
-    if not plain and (is_traced(phases) or is_staged(sde)):
+    """The drift at the cells, corrected at its jumps. Any argument but the grid may be traced."""
+    suspects = _suspects(sde, grid, without_derivatives(drift))
+    if not is_traced(suspects) and not np.any(suspects):
         return drift
-    known = sde if plain else concrete(sde)
-    values = np.asarray(drift if plain else jax.lax.stop_gradient(drift), float)
-    phases, hats = np.asarray(phases), np.stack([1 - _ALONG, _ALONG])
-    evaluate, corrections = coefficients if plain else traced_coefficients, []
-    for times, cells, points in _crossings(known, grid, phases, values):
-        missed = evaluate(sde, phases[times], points)[0] - hats.T @ drift[times, cells]
-        corrections.append(((times, cells), hats @ missed / len(_ALONG)))
-    for where, correction in corrections:
-        if isinstance(drift, np.ndarray):
-            np.add.at(drift, where, correction)
-        else:
-            drift = drift.at[where].add(correction)
-    return drift
+    if is_traced(drift, phases):
+        return _place_traced(sde, grid, phases, drift, suspects)
+    return _place_concrete(sde, grid, np.asarray(phases), np.array(drift), suspects)
+
+
+def has_rough_drift(sde: PeriodicSDE, grid: Grid, phases: Float[np.ndarray, " times"]) -> bool:
+    """Whether `place_jumps` has anything to look at, for a concrete model."""
+    drift, _ = coefficients(sde, phases[:, None], grid.points.reshape(-1, grid.dim))
+    return bool(np.any(_suspects(sde, grid, drift)))
+
+
+def all_jumps_fit(
+    sde: PeriodicSDE, grid: Grid, drift: Float[Array, "times cells dim"]
+) -> Bool[Array, ""]:
+    """Whether a traced `place_jumps` has room for all the rough faces."""
+    fits = [
+        rough.any(axis=2).sum(axis=1).max() <= _traced_capacity(grid, axis)
+        for axis, rough in enumerate(_suspects(sde, grid, drift))
+    ]
+    return jnp.stack(fits).all()
 
 
 def kink_error(
-    fields: list[Float[np.ndarray, "times cells"]],
+    fields: Sequence[Float[AnyArray, "times cells"]],
     grid: Grid,
     edges: Edges,
-    u: Float[np.ndarray, "times cells"],
-    placed: bool,
-) -> float:
+    u: Float[AnyArray, "times cells"],
+    placed: Bool[ArrayLike, ""],
+) -> Float[AnyArray, ""]:
     """The relative error that rough coefficients cause, which stencils of no order reveal.
 
-    It is near a tenth of the density's fourth difference there. Unless the jumps were `placed`, it
-    spreads over the whole density. `fields` starts with the drift and then the diagonal of Σ.
+    It lies at the density's kinks if the jumps were `placed`, and else spreads over all of it.
+    `fields` starts with the drift and then the diagonal of Σ.
     """
-    shaped = u.reshape(-1, *grid.shape)
-    total = np.zeros(shaped.shape)
+    xp, shaped = namespace(u, fields), u.reshape(-1, *grid.shape)
+    total = xp.zeros(shaped.shape)
     for axis, (edge, _) in enumerate(edges):
-        rough = np.any([_rough_faces(f, grid, edges, axis) for f in fields[: 2 * grid.dim]], axis=0)
-        if rough.any():
-            degenerate = calm_cells(fields[grid.dim + axis], grid, edges, axis) + np.zeros(u.shape)
-            degenerate = ndimage.maximum_filter1d(degenerate.reshape(shaped.shape), 3, 1 + axis) > 0
-            beside = (
-                rough | np.roll(rough, 1, 1 + axis)
-            ) & ~degenerate  # those have their own term
-            total += beside * _difference(shaped, 4, 1 + axis, edge == "wrap")
-    if placed:
-        return float(np.linalg.norm(total) / np.linalg.norm(u) / 10)
-    return float(total.max() / u.max() / 4)
+        faces = [_rough_faces(field, grid, edges, axis) for field in fields[: 2 * grid.dim]]
+        rough = xp.stack(faces).any(axis=0).reshape(shaped.shape)
+        if xp is np and not rough.any():
+            continue
+        at_wall = near_degenerate_wall(fields[grid.dim + axis], grid, edges, axis) + xp.zeros(
+            u.shape
+        )
+        at_wall = largest_nearby(at_wall.reshape(shaped.shape), 1, 1 + axis, wraps=False) > 0
+        at_kink = (rough | xp.roll(rough, 1, 1 + axis)) & ~at_wall  # a wall has its own estimate
+        total = total + at_kink * difference(shaped, 4, 1 + axis, edge.wraps)
+    local = _KINK_ERROR * xp.linalg.norm(total.ravel()) / xp.linalg.norm(u)
+    return xp.where(placed, local, _MISPLACED_ERROR * total.max() / u.max())

@@ -1,186 +1,247 @@
 """The Fokker–Planck operator in space, Lu = −∇·(fu) + ½∇∇:(Σu), shared by all grid solvers.
 
-L is a sum of terms, each a *field* of coefficients between constant sparse matrices. From that one
-list come its action, its transpose, its matrix, and its derivative with respect to the fields.
+L is a sum of terms, each a *field* of coefficients between constant matrices that act along one
+axis. From that one list come its action, its transpose and its matrix, for SciPy and for JAX.
 """
 
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy import sparse
 
 from pfp_jax._runtime._arrays import AnyArray, namespace
 from pfp_jax.core import _checks
-from pfp_jax.core._coefficients import check_finite, check_periodic, coefficients
 from pfp_jax.core._grid import Edges, Grid, edges_of
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.discretisation._degenerate_walls import calm_cells, first_cell_factors
-from pfp_jax.discretisation._drift_jumps import place_jumps
-from pfp_jax.discretisation._stencils import stencils
+from pfp_jax.discretisation._degenerate_walls import first_cell_factors, near_degenerate_wall
+from pfp_jax.discretisation._stencils import Stencils, stencils
+from pfp_jax.linalg._stencil_matrix import StencilMatrix
 
-Fields = list[Float[AnyArray, "*times _"]]
-"""One array of coefficients for each term, over cells or faces."""
+Fields = list[Float[AnyArray, "*times cells"]]
+"""One array of coefficients for each term: the drift, the diagonal of Σ, the rest of Σ, and the
+speeds of the upwind dissipation."""
+
+_MAX_DIMENSIONS = 3
+_MIN_CELLS = 5
+"""The width of one stencil of order 4."""
+
+
+class _AxisMatrix:
+    """A matrix that acts along one axis, in the form that each backend wants."""
+
+    def __init__(self, matrix: sparse.csr_array, axis: int, grid: Grid, edges: Edges) -> None:
+        self._matrix, self._axis, self._shape = matrix, axis, grid.shape
+        self._wraps = tuple(low.wraps for low, _ in edges)
+
+    @functools.cached_property
+    def for_scipy(self) -> sparse.csr_array:
+        outer = sparse.eye_array(math.prod(self._shape[: self._axis]))
+        inner = sparse.eye_array(math.prod(self._shape[self._axis + 1 :]))
+        product = sparse.kron(outer, self._matrix, format="csr")
+        return sparse.csr_array(sparse.kron(product, inner, format="csr"))
+
+    def for_jax(self, transpose: bool = False) -> StencilMatrix:
+        matrix = self._matrix.T if transpose else self._matrix
+        return StencilMatrix.along(self._axis, matrix, self._wraps)
 
 
 class _Term(NamedTuple):
-    """u ↦ after[0] ⋯ after[-1] (field · before[0] ⋯ u)."""
+    """u ↦ after[-1] ⋯ after[0] (field · before[0] u): each tuple is in the order of application."""
 
-    after: tuple[sparse.csr_array, ...]
-    before: tuple[sparse.csr_array, ...] = ()
+    before: tuple[_AxisMatrix, ...]
+    after: tuple[_AxisMatrix, ...]
 
-
-def _through(matrices: Sequence[Any], u: Any, transpose: bool = False) -> Any:
-    for matrix in [m.T for m in matrices] if transpose else reversed(matrices):
-        u = matrix @ u
-    return u
+    def oriented(self, transpose: bool) -> Self:
+        """The order in which to apply the matrices, or their transposes."""
+        return type(self)(self.after[::-1], self.before[::-1]) if transpose else self
 
 
+@dataclass(frozen=True)
 class Operator:
-    """L on a grid, for any coefficients. Arrays of values have shape (times, cells).
+    """L on a grid, for any coefficients. Arrays of values have shape (times, cells)."""
 
-    With `upwind`, a dissipation acts where the cell Péclet number |f|h/D is high; see `fields`.
-    Without it the stencils are central, as the projection wants them.
-    """
+    grid: Grid
+    edges: Edges
+    order: int
+    upwind: bool = True
+    """Whether a dissipation acts where the cell Péclet number |f|h/D is high; see `fields`.
+    Without it the stencils are central, as the projection wants them."""
+    sharp: bool = False
+    """See `stencils`."""
+    correlated: bool = True
+    """Whether Σ may have entries off its diagonal."""
 
-    def __init__(
-        self, grid: Grid, edges: Edges, order: int, upwind: bool = True, sharp: bool = False
-    ) -> None:
-        self.grid, self.edges, self.order, self.upwind = grid, edges, order, upwind
-        self.axes = [stencils(n, order, e, sharp) for n, e in zip(grid.shape, edges, strict=True)]
-        self.weights = functools.reduce(np.multiply.outer, [a.weights for a in self.axes]).ravel()
-        spaced = list(enumerate(zip(self.axes, grid.spacing, strict=True)))
-        transport = [self._along(i, a.divergence @ a.value / -h) for i, (a, h) in spaced]
-        diffusion = [self._along(i, a.divergence @ a.slope / (2 * h**2)) for i, (a, h) in spaced]
-        gradient = [self._along(i, a.derivative / (-2 * h)) for i, (a, h) in spaced]
-        self._terms = [
-            *(_Term((matrix,)) for matrix in transport + diffusion),
-            *(_Term((transport[i], gradient[j])) for i, j in self._pairs),
-        ]
-        if upwind:
-            self._terms += [
-                _Term((self._along(i, a.divergence / -h),), (self._along(i, a.damping),))
-                for i, (a, h) in spaced
-            ]
+    @classmethod
+    def of(cls, sde: PeriodicSDE, grid: Grid, order: int, upwind: bool = True) -> Self:
+        correlated = len(sde.noise_shape) == 2
+        return cls(grid, edges_of(grid, sde.axes), order, upwind, correlated=correlated)
+
+    def with_order(self, order: int, sharp: bool = False) -> Self:
+        """The same operator at another order. It takes the same fields."""
+        return replace(self, order=order, sharp=sharp)
+
+    @property
+    def axes(self) -> list[Stencils]:
+        pairs = zip(self.grid.shape, self.edges, strict=True)
+        return [stencils(size, self.order, ends, self.sharp) for size, ends in pairs]
+
+    @functools.cached_property
+    def weights(self) -> Float[np.ndarray, " cells"]:
+        """The quadrature under which L conserves mass, in cell volumes."""
+        return functools.reduce(np.multiply.outer, [axis.weights for axis in self.axes]).ravel()
 
     @property
     def _pairs(self) -> list[tuple[int, int]]:
-        return list(itertools.permutations(range(self.grid.dim), 2))
+        return list(itertools.permutations(range(self.grid.dim), 2)) if self.correlated else []
 
-    def _along(self, axis: int, matrix: sparse.csr_array) -> sparse.csr_array:
-        outer, inner = math.prod(self.grid.shape[:axis]), math.prod(self.grid.shape[axis + 1 :])
-        product = sparse.kron(sparse.eye_array(outer), matrix, format="csr")
-        return sparse.csr_array(sparse.kron(product, sparse.eye_array(inner), format="csr"))
-
-    def with_order(self, order: int, sharp: bool = False) -> "Operator":
-        """The same operator at another order. It takes the same fields."""
-        return Operator(self.grid, self.edges, order, self.upwind, sharp)
+    @functools.cached_property
+    def terms(self) -> list[_Term]:
+        transport, diffusion, gradient, dissipation = [], [], [], []
+        for i, (axis, h) in enumerate(zip(self.axes, self.grid.spacing, strict=True)):
+            along = functools.partial(_AxisMatrix, axis=i, grid=self.grid, edges=self.edges)
+            transport.append(along(axis.divergence @ axis.value / -h))
+            diffusion.append(along(axis.divergence @ axis.slope / (2 * h**2)))
+            gradient.append(along(axis.derivative / (-2 * h)))
+            if self.upwind:
+                dissipation.append(_Term((along(axis.damping),), (along(axis.divergence / -h),)))
+        return [
+            *(_Term((), (matrix,)) for matrix in transport + diffusion),
+            *(_Term((), (gradient[j], transport[i])) for i, j in self._pairs),
+            *dissipation,
+        ]
 
     def fields(
         self,
         drift: Float[AnyArray, "times cells dim"],
         covariance: Float[AnyArray, "times cells dim dim"],
     ) -> Fields:
-        """Arrange coefficients for the terms.
-
-        The dissipation's speed is (f⁴ + s⁴)^¼ − s, with s = Σᵢᵢ/h. It grows as the cube of the
-        Péclet number while that is small, and tends to |f|, which is plain upwinding. At order 2
-        it is just enough to keep the density positive.
-        """
-        xp, dims = namespace(drift, covariance), range(self.grid.dim)
+        """Arrange coefficients for the terms."""
+        dims = range(self.grid.dim)
+        drifts, variances = [drift[..., i] for i in dims], [covariance[..., i, i] for i in dims]
+        speeds = [self._dissipation(drifts[i], variances[i], i) for i in dims if self.upwind]
         rules = [axis.weights for axis in self.axes]
-        fields = [drift[..., i] for i in dims] + [covariance[..., i, i] for i in dims]
         for i, factor in first_cell_factors(drift, covariance, self.grid, self.edges, rules):
-            fields[i], fields[len(dims) + i] = fields[i] / factor, fields[len(dims) + i] / factor
-        fields += [covariance[..., i, j] for i, j in self._pairs]
-        for i in dims if self.upwind else ():
-            speed, diffusive = xp.abs(drift[..., i]), covariance[..., i, i] / self.grid.spacing[i]
-            moving = speed + diffusive > 0
-            scale = xp.where(moving, speed + diffusive, 1)  # keeps the powers within range
-            norm = xp.where(
-                moving, ((speed / scale) ** 2) ** 2 + ((diffusive / scale) ** 2) ** 2, 1
-            )
-            moving = moving & (calm_cells(covariance[..., i, i], self.grid, self.edges, i) == 0)
-            excess = xp.where(moving, scale * xp.sqrt(xp.sqrt(norm)) - diffusive, 0)
-            excess = xp.moveaxis(excess.reshape(-1, *self.grid.shape), i + 1, 0)
-            at_faces = xp.maximum(excess, xp.roll(excess, -1, axis=0))[
-                : self.axes[i].value.shape[0]
-            ]
-            fields.append(xp.moveaxis(at_faces, 0, i + 1).reshape(len(drift), -1))
-        return fields
+            drifts[i], variances[i] = drifts[i] / factor, variances[i] / factor
+        return drifts + variances + [covariance[..., i, j] for i, j in self._pairs] + speeds
 
-    def bind(self, fields: Fields) -> "BoundOperator":
-        """L at some times."""
-        pairs = zip(self._terms, fields, strict=True)
-        return BoundOperator([(term, np.ascontiguousarray(f.T)) for term, f in pairs if f.any()])
+    def _dissipation(
+        self,
+        drift: Float[AnyArray, "times cells"],
+        variance: Float[AnyArray, "times cells"],
+        axis: int,
+    ) -> Float[AnyArray, "times cells"]:
+        """The speed (f⁴ + s⁴)^¼ − s with s = Σᵢᵢ/h, at each face the larger of its two cells'.
 
-    def matrix(self, fields: Fields, time: int) -> sparse.csr_array:
-        """L at one of the fields' times."""
+        It grows as the cube of the Péclet number while that is small, and tends to |f|, which is
+        plain upwinding. At order 2 it is just enough to keep the density positive.
+        """
+        xp = namespace(drift, variance)
+        speed, diffusive = xp.abs(drift), variance / self.grid.spacing[axis]
+        moving = speed + diffusive > 0
+        scale = xp.where(moving, speed + diffusive, 1)  # keeps the powers within range
+        norm = xp.where(moving, ((speed / scale) ** 2) ** 2 + ((diffusive / scale) ** 2) ** 2, 1)
+        wanted = moving & (near_degenerate_wall(variance, self.grid, self.edges, axis) == 0)
+        excess = xp.where(wanted, scale * xp.sqrt(xp.sqrt(norm)) - diffusive, 0)
+        excess = excess.reshape(-1, *self.grid.shape)
+        return xp.maximum(excess, xp.roll(excess, -1, axis=1 + axis)).reshape(drift.shape)
+
+    def with_less_dissipation(self, fields: Fields, share: float) -> Fields:
+        dim = self.grid.dim
+        return [*fields[:-dim], *(share * field for field in fields[-dim:])]
+
+    def matrix(self, fields: Fields) -> sparse.csr_array:
+        """L at one time, for SciPy."""
         total = sparse.csr_array((self.grid.cells,) * 2)
-        for (after, before), field in zip(self._terms, fields, strict=True):
-            if field[time].any():
-                scaled = after[-1].copy()
-                scaled.data *= field[time][scaled.indices]
-                total += functools.reduce(sparse.csr_array.dot, (*after[:-1], scaled, *before))
+        for (before, after), field in zip(self.terms, fields, strict=True):
+            if field.any():
+                product = after[0].for_scipy.copy()
+                product.data *= field[product.indices]
+                for matrix in before[::-1]:
+                    product = product @ matrix.for_scipy
+                for matrix in after[1:]:
+                    product = matrix.for_scipy @ product
+                total += product
         return total
 
-    def field_gradients(self, left: np.ndarray, right: np.ndarray) -> Fields:
-        """The derivative of Σ left · L right with respect to each field."""
-        return [
-            (_through(after, left.T, transpose=True) * _through(before, right.T)).T
-            for after, before in self._terms
-        ]
+    def stencil_matrix(self, fields: Fields) -> StencilMatrix:
+        """L at one time, for JAX."""
+        wraps, parts = tuple(low.wraps for low, _ in self.edges), []
+        for (before, after), field in zip(self.terms, fields, strict=True):
+            product = StencilMatrix.diagonal_of(field.reshape(self.grid.shape), wraps)
+            if before:  # scaling its rows needs no general product
+                (first,) = (matrix.for_jax() for matrix in before)
+                product = first.with_entries(product.entries * first.entries)
+            for matrix in after:
+                product = matrix.for_jax() @ product
+            parts.append(product)
+        return functools.reduce(operator.add, parts)
 
 
-class BoundOperator(NamedTuple):
-    """L at several times, applied without being assembled."""
+class SciPyOperator:
+    """L at several times, applied by sparse products without being assembled."""
 
-    terms: list[tuple[_Term, Float[np.ndarray, "_ times"]]]
+    def __init__(self, space: Operator, fields: Fields) -> None:
+        pairs = zip(space.terms, fields, strict=True)
+        self._terms = [(term, np.ascontiguousarray(f.T)) for term, f in pairs if f.any()]
 
-    def __call__(self, u: Float[np.ndarray, "times cells"], transpose: bool = False) -> np.ndarray:
+    def __call__(
+        self, u: Float[np.ndarray, "times cells"], transpose: bool = False
+    ) -> Float[np.ndarray, "times cells"]:
+        def through(matrices: Sequence[_AxisMatrix], values: np.ndarray) -> np.ndarray:
+            for matrix in matrices:
+                values = (matrix.for_scipy.T if transpose else matrix.for_scipy) @ values
+            return values
+
         columns = np.ascontiguousarray(u.T)
         total = np.zeros_like(columns)
-        for (after, before), field in self.terms:
-            first, last = (after, before) if transpose else (before, after)
-            total += _through(last, field * _through(first, columns, transpose), transpose)
+        for term, field in self._terms:
+            before, after = term.oriented(transpose)
+            total += through(after, field * through(before, columns))
         return np.ascontiguousarray(total.T)
 
 
-def check_grid(sde: PeriodicSDE, grid: Grid, order: int, orders: Sequence[int]) -> Edges:
+class JaxOperator(eqx.Module):
+    """L at several times, applied by shifts without being assembled. It is linear in `fields`."""
+
+    space: Operator = eqx.field(static=True)
+    fields: Fields
+
+    def __call__(
+        self, u: Float[Array, "times cells"], transpose: bool = False
+    ) -> Float[Array, "times cells"]:
+        def through(matrices: Sequence[_AxisMatrix], values: Array) -> Array:
+            for matrix in matrices:
+                values = matrix.for_jax(transpose)(values)
+            return values
+
+        shaped = u.reshape(-1, *self.space.grid.shape)
+        total = jnp.zeros_like(shaped)
+        for term, field in zip(self.space.terms, self.fields, strict=True):
+            before, after = term.oriented(transpose)
+            total += through(after, field.reshape(shaped.shape) * through(before, shaped))
+        return total.reshape(u.shape)
+
+
+def check_grid(sde: PeriodicSDE, grid: Grid, order: int, orders: Sequence[int]) -> None:
     """The checks that every grid solver starts with."""
     _checks.instance("sde", sde, PeriodicSDE)
-    edges = edges_of(grid, sde.axes)
+    edges_of(grid, sde.axes)
     _checks.choice("order", order, orders)
-    if grid.dim > 3:
+    if grid.dim > _MAX_DIMENSIONS:
         raise ValueError(
-            f"`sde` has dim={grid.dim}, but the grid solvers reach 3 dimensions. "
+            f"`sde` has dim={grid.dim}, but the grid solvers reach {_MAX_DIMENSIONS} dimensions. "
             f"Use pfp.periodic_density or pfp.train."
         )
-    if min(grid.shape) < 5:
+    if min(grid.shape) < _MIN_CELLS:
         raise ValueError(
-            f"`grid` needs 5 or more cells along each axis, but has shape {grid.shape}."
+            f"`grid` needs {_MIN_CELLS} or more cells along each axis, but has shape {grid.shape}."
         )
-    return edges
-
-
-def on_grid(
-    sde: PeriodicSDE, grid: Grid, phases: np.ndarray, placed: bool = True
-) -> tuple[np.ndarray, np.ndarray]:
-    """The drift and Σ at every cell and phase, with the period as the unit of time."""
-    points = grid.points.reshape(-1, grid.dim)
-    drift, covariance = coefficients(sde, phases[:, None], points)
-    fix = (
-        "Move the `bounds` or change the `shape` so that no cell centre lies there (an odd number "
-        "of cells puts one in the middle of the box)."
-    )
-    check_finite(drift, covariance, phases[:, None] * sde.period, points, "on the grid", fix)
-    check_periodic(sde, points)
-    if placed:
-        place_jumps(sde, grid, phases, drift)
-    drift *= sde.period
-    covariance *= sde.period
-    return drift, covariance

@@ -15,8 +15,6 @@ from scipy import sparse
 
 from pfp_jax.core._boundaries import Edge
 
-_WALL_WIDTH = 6  # wider one-sided stencils make the operator unstable
-
 
 @functools.cache
 def _weights(
@@ -39,7 +37,8 @@ def _damping(_: float, width: int) -> Float[np.ndarray, " width"]:
 
 @dataclass(frozen=True)
 class Stencils:
-    """The matrices of one axis. Faces are those between cells: no flux crosses the box's edge."""
+    """The square matrices of one axis. Face j lies after cell j. Unless the axis wraps, the last
+    face is the box's edge, which no flux crosses, and its rows and columns are empty."""
 
     value: sparse.csr_array
     """Cells to faces: F."""
@@ -57,66 +56,71 @@ class Stencils:
 
 @functools.lru_cache(maxsize=64)
 def stencils(size: int, order: int, edges: tuple[Edge, Edge], sharp: bool = False) -> Stencils:
-    """Stencils of an even order. They narrow near an open edge, and shift inwards near a wall.
+    """Stencils of an even order, closed at each end by that edge's rule.
 
     `sharp` ones keep more order at a wall. They are unstable, and serve only to estimate errors.
     """
-    wrap = edges[0] == "wrap"
-    least = [min(order, _WALL_WIDTH + 2 * sharp) if edge == "wall" else 2 for edge in edges]
+    closures = tuple(edge.closure_order(order, sharp) for edge in edges)
+    wraps = edges[0].wraps
 
     def matrix(
-        positions: np.ndarray, weights: Callable[..., np.ndarray], shift: bool
+        positions: Float[np.ndarray, " n"], weights: Callable[..., np.ndarray], one_sided: bool
     ) -> sparse.csr_array:
         rows, columns, entries = [], [], []
         for row, position in enumerate(positions):
-            odd = int(position % 1 == 0)
-            width, first = order + odd, position - (order + odd - 1) / 2
-            if not wrap:
-                room = round(2 * min(position, size - 1 - position) + 1)
-                floor = least[int(position > (size - 1) / 2)] + odd if shift else 0
-                width = min(width, max(room, floor), size)
+            at_centre = int(position % 1 == 0)  # where a centred stencil has one more cell
+            width = order + at_centre
+            first = position - (width - 1) / 2
+            if not wraps:
+                centred = round(2 * min(position, size - 1 - position) + 1)
+                closure = closures[int(position > (size - 1) / 2)] + at_centre if one_sided else 0
+                width = min(width, max(centred, closure), size)
                 first = np.clip(position - (width - 1) / 2, 0, size - width)
             rows += [row] * width
             columns += list((round(first) + np.arange(width)) % size)
             entries += list(weights(float(first - position), width))
-        return sparse.csr_array((entries, (rows, columns)), shape=(len(positions), size))
+        return sparse.csr_array((entries, (rows, columns)), shape=(size, size))
 
-    faces = np.arange(size if wrap else size - 1) + 0.5
-    divergence, weights = _divergence(size, min(order - 2, 4 + 2 * sharp), edges)
+    faces = np.arange(size if wraps else size - 1) + 0.5
+    divergence, weights = _divergence(size, len(faces), closures)
     return Stencils(
-        value=matrix(faces, lambda *cells: _weights(*cells, 0, True), shift=True),
-        slope=matrix(faces, lambda *cells: _weights(*cells, 1, True), shift=True),
-        damping=matrix(faces, _damping, shift=sharp),
+        value=matrix(faces, lambda *cells: _weights(*cells, 0, averaged=True), one_sided=True),
+        slope=matrix(faces, lambda *cells: _weights(*cells, 1, averaged=True), one_sided=True),
+        damping=matrix(faces, _damping, one_sided=sharp),
         divergence=divergence,
-        derivative=matrix(np.arange(size), lambda *cells: _weights(*cells, 1, False), shift=True),
+        derivative=matrix(
+            np.arange(size), lambda *cells: _weights(*cells, 1, averaged=False), one_sided=True
+        ),
         weights=weights,
     )
 
 
 def _divergence(
-    size: int, reach: int, edges: tuple[Edge, Edge]
-) -> tuple[sparse.csr_array, np.ndarray]:
-    faces = size if edges[0] == "wrap" else size - 1
-    matrix = sparse.lil_array((size, faces))
+    size: int, faces: int, closures: tuple[int, ...]
+) -> tuple[sparse.csr_array, Float[np.ndarray, " size"]]:
+    """The matrix, and the quadrature that goes with it."""
+    matrix = sparse.lil_array((size, size))
     matrix[np.arange(faces), np.arange(faces)] = 1
     matrix[np.arange(1, faces + 1) % size, np.arange(faces)] = -1
     weights = np.ones(size)
-
-    # At a wall the flux vanishes, which is the average of F over a cell centred there. So F at
-    # the wall follows from F at the next faces, and the midpoint rule gains an end correction.
-    reach = min(reach, (size - 1) // 2)
-    near = np.arange(reach)
-    if reach:
-        powers = np.arange(reach + 1)[:, None]
-        average = (0.5 ** (powers + 1) - (-0.5) ** (powers + 1)) / (powers + 1)
-        at_wall = np.linalg.solve(
-            np.hstack([average, (near + 1.0) ** powers]), np.eye(reach + 1)[0]
-        )[1:]
-        correction = np.cumsum(at_wall[::-1])[::-1] / (1 - at_wall.sum())
-        if edges[0] == "wall":
-            matrix[[0], :reach] -= at_wall[None]
-            weights[near] += correction
-        if edges[1] == "wall":
-            matrix[[size - 1], faces - reach :] += at_wall[None, ::-1]
-            weights[size - 1 - near] += correction
+    # F = 0 at the edge is already of second order.
+    low, high = (min(closure - 2, (size - 1) // 2) for closure in closures)
+    if low:
+        at_wall, correction = _wall_closure(low)
+        matrix[[0], :low] -= at_wall[None]
+        weights[:low] += correction
+    if high:
+        at_wall, correction = _wall_closure(high)
+        matrix[[size - 1], faces - high : faces] += at_wall[None, ::-1]
+        weights[size - high :] += correction[::-1]
     return matrix.tocsr(), weights
+
+
+def _wall_closure(reach: int) -> tuple[Float[np.ndarray, " reach"], Float[np.ndarray, " reach"]]:
+    """At a wall the flux vanishes, which is the average of F over a cell centred there. So F at the
+    wall follows from F at the next faces, and the midpoint rule gains an end correction."""
+    powers = np.arange(reach + 1)[:, None]
+    average = (0.5 ** (powers + 1) - (-0.5) ** (powers + 1)) / (powers + 1)
+    at_faces = np.arange(1.0, reach + 1) ** powers
+    at_wall = np.linalg.solve(np.hstack([average, at_faces]), np.eye(reach + 1)[0])[1:]
+    return at_wall, np.cumsum(at_wall[::-1])[::-1] / (1 - at_wall.sum())

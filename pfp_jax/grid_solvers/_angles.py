@@ -7,13 +7,16 @@ import scipy.linalg
 from jaxtyping import Float
 from scipy import sparse
 
-from pfp_jax._runtime._arrays import read_only
+from pfp_jax._runtime._arrays import is_traced, namespace, read_only
 from pfp_jax.core import _checks
 from pfp_jax.core._checks import require_memory
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._results import Record, Result, summary
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.discretisation._constraints import Constraints, Scheme
+from pfp_jax.discretisation._constraints import Scheme, concrete_constraints
+
+_RANK_TOLERANCE = 1e-12
+"""Of the largest pivot: well above rounding, and well below the smallest that a stencil gives."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,10 +30,12 @@ class PrincipalAngles(Result):
     @property
     def mean_weight(self) -> float:
         """p_D, the mean cosine: how much of a random error lies in the boundary layer."""
-        return float(np.cos(self.angles).mean())
+        return namespace(self.angles).cos(self.angles).mean(axis=-1)
 
     def __repr__(self) -> str:
-        title = f"{len(self.angles)} principal angles, with mean weight {self.mean_weight:.4f}"
+        title = f"{self.angles.shape[-1]} principal angles"
+        if not is_traced(self.angles):
+            title += f", with mean weight {np.mean(self.mean_weight):.4f}"
         return summary(title, self.diagnostics)
 
 
@@ -43,10 +48,10 @@ class _NullSpace:
             rows.T, mode="raw", pivoting=True
         )
         pivots = np.abs(triangle.diagonal())
-        self.rank = int(np.sum(pivots > 1e-12 * pivots[0]))
+        self.rank = int(np.sum(pivots > _RANK_TOLERANCE * pivots[0]))
 
     def _reflect(self, transpose: str, matrix: np.ndarray) -> np.ndarray:
-        work = 64 * (matrix.shape[1] + 128)
+        work = 64 * (matrix.shape[1] + 128)  # LAPACK's workspace, for its largest blocks
         return scipy.linalg.lapack.dormqr(
             "L", transpose, self._vectors, self._factors, matrix, work
         )[0]
@@ -117,21 +122,23 @@ def principal_angles(
         raise ValueError(
             "`interior_times` needs a `span`: a whole period has no first or last layer."
         )
-    constraints = Constraints(sde, grid, scheme, order, None, span)
+    equations = concrete_constraints(sde, grid, scheme, order, None, span)
+    constraints = equations.pattern
     layers, count = constraints.layers, len(constraints.rows)
     if layers < 2:
         raise ValueError("`grid` needs two `layers` or more.")
     expected = layers * (grid.cells - count) + 2 * grid.cells
     fix = "Use a smaller `shape` or fewer `layers`."
+    # Four copies of the basis live at once, in float64.
     require_memory(32 * layers * grid.cells * expected, "A basis of the kernel on this `grid`", fix)
-    matrix = constraints.matrix()
+    matrix = equations.matrix()
     steps = [matrix[k * count : (k + 1) * count] for k in range(constraints.steps)]
     if interior_times:
         steps[-1 if scheme == "backward-euler" else 0] = None
     basis = _kernel(steps, layers, grid.cells)
 
     inner = np.zeros((layers, *grid.shape), bool)
-    wraps = [False, *(low == "wrap" for low, _ in constraints.space.edges)]
+    wraps = [False, *(low.wraps for low, _ in constraints.space.edges)]
     inner[tuple(slice(None) if wrap else slice(thickness, -thickness) for wrap in wraps)] = True
     on_faces = basis[~inner.reshape(layers, -1)]
     cosines = np.sqrt(np.linalg.eigvalsh(on_faces.T @ on_faces).clip(0, 1))

@@ -1,146 +1,207 @@
-"""How far a solution on a grid can be trusted, and what to change if it cannot."""
+"""Measuring how far a solution on a grid can be trusted, in NumPy or in JAX."""
 
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Bool, Float, Int
 
-from pfp_jax.core._boundaries import ends_of
-from pfp_jax.core._coefficients import coefficients
-from pfp_jax.core._grid import Edges, Grid
-from pfp_jax.core._sde import PeriodicSDE
+from pfp_jax._runtime._arrays import AnyArray, namespace
+from pfp_jax.core._grid import Grid
+from pfp_jax.core._results import Status
 from pfp_jax.discretisation._degenerate_walls import beside, is_degenerate, walls
-from pfp_jax.discretisation._operator import Operator
-from pfp_jax.discretisation._space_time import KRYLOV_VECTORS, Nodal, PeriodicSystem
+from pfp_jax.discretisation._drift_jumps import kink_error
+from pfp_jax.discretisation._period import KRYLOV_VECTORS, Nodal, Period
+from pfp_jax.discretisation._periodic_system import (
+    WEAKEST_REDUCTION,
+    Converged,
+    PeriodicSystem,
+    Scalar,
+)
+from pfp_jax.grid_solvers._outside import mass_beyond_edges, mass_in_outer_wells
 
-MOST_OUTSIDE = 1e-3
+MAX_ERROR = 0.01
+"""A part of the error above this makes a result inaccurate."""
+MAX_STRAY_MASS = 1e-3
+"""So does this much mass outside the box, or below zero."""
+
+_ESTIMATE_TOLERANCE = 0.003
+"""The correction is wanted to a digit or two, and the residual understates its error."""
+_SAFETY = 2
+"""The next order's own error is unknown. This allows for half of the present one."""
+_RIPPLE_WEIGHT = 3
+"""On a coarse grid no order does much better than the last, but negative mass shows the error."""
+_STEEPER_THAN_LINEAR = 0.4
+"""A first cell's value over the second's. It is 1/3 where u grows as the distance from the wall."""
+_FASTER_THAN_LINEAR = 2.15
+"""A third cell's Σ over the second's: midway between 5/3 for Σ ~ x and its square for Σ ~ x²."""
+_MISPLACED_CELLS, _DOUBTFUL_SHARE = 1.5, 0.5
+"""How far the first cell's mass may be misplaced, and how much of it is in doubt if Σ ~ x²."""
+_UNWEIGHABLE_LIFETIME = 1e9
+"""In periods. With wells as separate as this, a large error is due to rounding, not the grid."""
 
 
-def space_error(system: PeriodicSystem, u: Nodal, max_iterations: int) -> float:
-    """Twice the change that stencils two orders higher would make, to first order."""
-    grid, degenerate = system.operator.grid, []
-    for axis, way in walls(system.operator.edges):
-        variance = beside(system.fields[grid.dim + axis], grid, axis, way)
-        first, second, _ = np.abs(beside(u, grid, axis, way)).reshape(3, len(u), -1).sum(axis=2)
-        if is_degenerate(variance).any() and np.any(
-            first > 0.4 * second
-        ):  # u is steeper than x there
-            degenerate.append(_wall_error(grid, u, axis, way, variance))
-    defect = system.defect(u, sharp=not degenerate)
-    atol = max(
-        0.003 * float(np.linalg.norm(defect)) / system.amplification, system.rounding(u) / 100
+class Context(NamedTuple):
+    """What the model shows of the error before anything is solved."""
+
+    forcing_error: Scalar
+    outer_wells: Float[AnyArray, "2"]
+    placed: Bool[AnyArray, ""]
+    """Whether the drift's jumps in x were all placed."""
+
+
+class Faults(NamedTuple):
+    separated_wells: Bool[AnyArray, ""]
+    cut_off: Bool[AnyArray, ""]
+    coarse_in_space: Bool[AnyArray, ""]
+    coarse_in_time: Bool[AnyArray, ""]
+
+
+class Errors(NamedTuple):
+    """All that is measured of a solution. The first three are relative errors in L2."""
+
+    space: Scalar
+    time: Scalar
+    solver: Scalar
+    negative_mass: Scalar
+    tails: Float[AnyArray, "2 dim"]
+    """The mass beyond each edge."""
+    in_outer_wells: Scalar
+    roughness: Float[AnyArray, " dim"]
+    """Which axis most needs refining."""
+    amplification: Scalar
+    residual: Scalar
+    needed_residual: Scalar
+    iterations: Int[AnyArray, ""]
+
+    @classmethod
+    def like(cls, dim: int) -> Self:
+        """Arrays of the right shapes and types."""
+        scalars = cls._make(np.zeros(()) for _ in cls._fields)
+        arrays = {"tails": np.zeros((2, dim)), "roughness": np.zeros(dim)}
+        return scalars._replace(**arrays, iterations=np.zeros((), np.int32))
+
+    @property
+    def parts(self) -> Float[AnyArray, "3"]:
+        """Those in space, time and the solver, with the ripples charged to the largest."""
+        xp = namespace(self)
+        parts = xp.stack([self.space, self.time, self.solver])
+        return parts + _RIPPLE_WEIGHT * self.negative_mass * (np.arange(3) == parts.argmax())
+
+    @property
+    def mass_outside(self) -> Scalar:
+        xp = namespace(self)
+        return xp.minimum(1.0, xp.maximum(self.tails.sum(), self.in_outer_wells))
+
+    @property
+    def faults(self) -> Faults:
+        in_space, in_time, in_solver = self.parts > MAX_ERROR
+        return Faults(
+            separated_wells=in_solver | (in_space & (self.amplification > _UNWEIGHABLE_LIFETIME)),
+            cut_off=self.mass_outside > MAX_STRAY_MASS,
+            coarse_in_space=in_space | ((self.negative_mass > MAX_STRAY_MASS) & ~in_time),
+            coarse_in_time=in_time,
+        )
+
+    @property
+    def converged(self) -> Bool[AnyArray, ""]:
+        return self.residual <= self.needed_residual
+
+    @property
+    def status(self) -> Int[AnyArray, ""]:
+        xp = namespace(self)
+        return status_of(self.converged, xp.stack(self.faults).any())
+
+    @property
+    def diagnostics(self) -> dict[str, AnyArray]:
+        space, time, solver = self.parts
+        return {
+            "error_estimate": space + time + solver + self.mass_outside,
+            "space_error": space,
+            "time_error": time,
+            "solver_error": solver,
+            "mass_outside": self.mass_outside,
+            "negative_mass": self.negative_mass[()],
+            "residual": self.residual[()],
+            "iterations": self.iterations[()],
+        }
+
+
+def status_of(converged: Bool[AnyArray, ""], doubtful: Bool[AnyArray, ""]) -> Int[AnyArray, ""]:
+    xp = namespace(converged, doubtful)
+    finished = xp.where(doubtful, np.int32(Status.INACCURATE), np.int32(Status.OK))
+    return xp.where(converged, finished, np.int32(Status.NOT_CONVERGED))
+
+
+def measure(
+    system: PeriodicSystem, found: Converged, context: Context, max_iterations: Int[ArrayLike, ""]
+) -> Errors:
+    period, u, xp = system.period, found.solution, system.xp
+    operator, elements = period.operator, period.elements
+    shaped = u.reshape(-1, *operator.grid.shape)
+    kinks = kink_error(period.fields, operator.grid, operator.edges, u, context.placed)
+    bends = [xp.linalg.norm(xp.diff(shaped, 4, axis).ravel()) for axis in range(1, shaped.ndim)]
+    return Errors(
+        space=_truncation_error(system, u, max_iterations) + kinks,
+        time=xp.sqrt(elements.widths @ elements.errors(u) ** 2) + context.forcing_error,
+        solver=found.residual * system.amplification,
+        negative_mass=(xp.maximum(-u, 0) @ operator.weights).max(),
+        tails=mass_beyond_edges(operator.edges, shaped),
+        in_outer_wells=mass_in_outer_wells(context.outer_wells, u),
+        roughness=xp.stack(bends),
+        amplification=system.amplification,
+        residual=found.residual,
+        needed_residual=found.needed,
+        iterations=xp.asarray(found.iterations, np.int32),
     )
-    reach = min(system.rounding(u) / np.linalg.norm(u) * system.amplification, 0.3)
-    atol = max(atol, float(reach * np.linalg.norm(defect)))
-    correction, _ = system.solve(defect, atol, min(max_iterations, KRYLOV_VECTORS))
+
+
+def _truncation_error(
+    system: PeriodicSystem, u: Nodal, max_iterations: Int[ArrayLike, ""]
+) -> Scalar:
+    """From the change that stencils two orders higher would make, to first order."""
+    period, xp = system.period, system.xp
+    is_singular, at_walls = _singular_walls(period, u)
+    if xp is np or not any(walls(period.operator.edges)):
+        defect = period.defect(u, sharp=not is_singular)
+    else:
+        defect = xp.where(is_singular, period.defect(u, sharp=False), period.defect(u, sharp=True))
+
+    size, rounding = xp.linalg.norm(defect), system.rounding(u)
+    reach = xp.minimum(rounding / xp.linalg.norm(u) * system.amplification, WEAKEST_REDUCTION)
+    # A defect a hundred times below the solution's own rounding is not worth solving for.
+    atol = xp.maximum(
+        size * xp.maximum(_ESTIMATE_TOLERANCE / system.amplification, reach), rounding / 100
+    )
+    correction, _ = system.gmres(defect, atol, xp.minimum(max_iterations, KRYLOV_VECTORS))
     # At a wall the two orders conserve mass under different quadratures. What seems to leak
     # between them only rescales the density.
-    correction -= (system.elements.quadrature @ correction @ system.operator.weights) * u
-    norm = 1 if degenerate else 2  # a density that is infinite at a wall may have no L2 norm
-    change = np.linalg.norm(correction.ravel(), norm) / np.linalg.norm(u.ravel(), norm)
-    return float(2 * change + sum(degenerate))
+    correction -= (period.elements.quadrature @ correction @ period.operator.weights) * u
+    in_l1 = xp.abs(correction).sum() / xp.abs(u).sum()  # a singular density may have no L2 norm
+    in_l2 = xp.linalg.norm(correction) / xp.linalg.norm(u)
+    return _SAFETY * xp.where(is_singular, in_l1, in_l2) + at_walls
 
 
-def _wall_error(grid: Grid, u: Nodal, axis: int, way: int, variance: np.ndarray) -> float:
-    """No stencil sees inside the first cell at a degenerate wall. With noise like √x its mass is right
-    but misplaced, which counts in standard deviations; with noise like x the mass is in doubt."""
-    slabs = np.moveaxis(u.reshape(-1, *grid.shape), 1 + axis, 1)[:, ::way]
-    masses, cells = slabs.reshape(*slabs.shape[:2], -1).sum(axis=2), np.arange(grid.shape[axis])
-    spreads = np.sqrt(np.abs(masses @ cells**2 - (masses @ cells) ** 2 / masses.sum(axis=1)) + 1)
-    is_steep = variance[2].mean() > 2.15 * variance[1].mean()  # midway between 5/3 and its square
-    return float(np.max(np.abs(masses[:, 0]) * (1.5 / spreads + is_steep / 2)))
+def _singular_walls(period: Period, u: Nodal) -> tuple[Bool[AnyArray, ""], Scalar]:
+    """Whether the density is steep at any degenerate wall, and the error from all such."""
+    xp, grid = period.xp, period.operator.grid
+    any_singular, total = np.False_, 0.0
+    for axis, way in walls(period.operator.edges):
+        variance = beside(period.fields[grid.dim + axis], grid, axis, way)
+        first, second, _ = xp.abs(beside(u, grid, axis, way)).reshape(3, len(u), -1).sum(axis=2)
+        is_singular = is_degenerate(variance).any() & (first > _STEEPER_THAN_LINEAR * second).any()
+        any_singular = any_singular | is_singular
+        total = total + xp.where(is_singular, _wall_error(grid, u, axis, way, variance), 0)
+    return any_singular, total
 
 
-def negative_mass(operator: Operator, u: Nodal) -> float:
-    return float((np.maximum(-u, 0) @ operator.weights).max())
-
-
-def separated_wells(system: PeriodicSystem) -> str:
-    return (
-        f"The slowest mode lasts {system.amplification:.1g} periods or more, so the weights of "
-        f"separated wells are lost in rounding, or are not unique. Add noise, or put walls "
-        f"around one well."
-    )
-
-
-def assess(
-    system: PeriodicSystem, u: Nodal, parts: dict[str, float], hidden: float
-) -> tuple[dict[str, Any], list[str]]:
-    operator, warnings = system.operator, []
-    grid = operator.grid
-    shaped = u.reshape(-1, *grid.shape)
-    outside = mass_beyond_edges(operator.edges, shaped)
-    mass_outside = min(1.0, max(outside.sum(), hidden))
-    negative = negative_mass(operator, u)
-    if hidden > max(MOST_OUTSIDE, 2 * outside.sum()):
-        warnings.append(
-            f"The box cuts off mass: the drift has wells beyond its edges, which hold roughly "
-            f"{hidden:.1g} of it. Widen `bounds`. If the wells never end, the model has no "
-            f"periodic density, unless its coordinate is declared a pfp.Circle."
-        )
-    elif mass_outside > MOST_OUTSIDE:
-        side, axis = divmod(int(outside.argmax()), grid.dim)
-        warnings.append(
-            f"The box cuts off mass: roughly {mass_outside:.1g} of it would lie outside, most of "
-            f"that {('below', 'above')[side]} {grid.bounds[axis][side]:g} in coordinate {axis}. "
-            f"Widen `bounds` there. If no box is wide enough, the model has no periodic density."
-        )
-    if parts["space_error"] > 0.01 or (negative > 1e-3 and parts["time_error"] <= 0.01):
-        roughness = [np.linalg.norm(np.diff(shaped, 4, axis=1 + i)) for i in range(grid.dim)]
-        axis = int(np.argmax(roughness))
-        warnings.append(
-            f"The grid is too coarse: the error is about {parts['space_error']:.2g} and the "
-            f"negative mass {negative:.2g}. Raise `shape`, first from {grid.shape[axis]} to "
-            f"{2 * grid.shape[axis]} cells along coordinate {axis}, or tighten `bounds`."
-        )
-    if parts["time_error"] > 0.01:
-        warnings.append(
-            f"The period is not resolved: the error in time is about {parts['time_error']:.2g}. "
-            f"Raise `layers`. Forcing that jumps is followed exactly only outside jax.jit and vmap."
-        )
-    if parts["solver_error"] > 0.01 or (parts["space_error"] > 0.01 and system.amplification > 1e9):
-        warnings.insert(0, separated_wells(system))
-    estimate = {"error_estimate": sum(parts.values()) + mass_outside}
-    return estimate | parts | {"mass_outside": mass_outside, "negative_mass": negative}, warnings
-
-
-def mass_beyond_edges(edges: Edges, masses: np.ndarray) -> Float[np.ndarray, "2 dim"]:
-    """For each open edge, the largest tail that continues the decay of its last cells."""
-    tails = np.zeros((2, len(edges)))
-    for axis, ends in enumerate(edges):
-        slabs = np.moveaxis(masses, 1 + axis, 0).reshape(masses.shape[1 + axis], len(masses), -1)
-        marginal = np.abs(slabs.sum(axis=2))
-        for side, (last, inner) in enumerate([marginal[[0, 1]], marginal[[-1, -2]]]):
-            if ends[side] == "open":
-                decay = np.minimum(
-                    last / np.maximum(inner, 1e-300), 1 - min(0.5, 16 / len(marginal))
-                )
-                tails[side, axis] = np.max(last / (1 - decay))
-    return tails
-
-
-def mass_in_other_wells(sde: PeriodicSDE, grid: Grid, edges: Edges, masses: Nodal) -> float:
-    """In one dimension, the mass beyond the barriers that the open edges lie on or before.
-
-    The density is continued for a few widths of the box, as the time-averaged model would have it.
-    """
-    (low, high), ends, total = grid.bounds[0], ends_of(sde.axes)[:, 0], 0.0
-    for side, way in enumerate((-1, 1)):
-        at_edge = masses[:, -side].mean() / grid.spacing[0]
-        if grid.dim > 1 or edges[0][side] != "open" or not at_edge > 0:
-            continue
-        start = grid.axes[0][-side]
-        x = np.linspace(start, np.clip(start + 3 * way * (high - low), *ends), 256, endpoint=False)
-        drift, covariance = coefficients(sde, (np.arange(128)[:, None] + 0.5) / 128, x[:, None])
-        with np.errstate(all="ignore"):
-            variance = covariance.mean(axis=0).ravel()
-            rise = np.cumsum(2 * drift.mean(axis=0).ravel() / variance) * (x[1] - x[0])
-            logs = rise - np.log(variance / variance[0])
-        known = np.logical_and.accumulate(np.isfinite(logs))
-        climbing = np.diff(logs[known], prepend=logs[:1] if known[0] else []) > 0
-        beyond = logs[known][np.logical_or.accumulate(climbing)]
-        # A drift that takes paths away for good is no well; the density is that of those who stay.
-        if len(beyond) and np.any(np.diff(beyond) < 0):
-            top = np.flatnonzero(np.diff(beyond) < 0)[-1]
-            total += at_edge * np.exp(np.minimum(beyond[: top + 1], 300)).sum() * abs(x[1] - x[0])
-    return total / (1 + total)
+def _wall_error(
+    grid: Grid, u: Nodal, axis: int, way: int, variance: Float[AnyArray, "3 ..."]
+) -> Scalar:
+    """No stencil sees inside the first cell. With noise like √x its mass is right but misplaced,
+    which counts in standard deviations; with noise like x the mass itself is in doubt."""
+    xp, cells = namespace(u), np.arange(grid.shape[axis])
+    slabs = xp.moveaxis(u.reshape(-1, *grid.shape), 1 + axis, 1)[:, ::way]
+    masses = slabs.reshape(*slabs.shape[:2], -1).sum(axis=2)
+    spreads = xp.sqrt(xp.abs(masses @ cells**2 - (masses @ cells) ** 2 / masses.sum(axis=1)) + 1)
+    in_doubt = variance[2].mean() > _FASTER_THAN_LINEAR * variance[1].mean()
+    return xp.max(xp.abs(masses[:, 0]) * (_MISPLACED_CELLS / spreads + _DOUBTFUL_SHARE * in_doubt))

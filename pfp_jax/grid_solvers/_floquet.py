@@ -1,61 +1,49 @@
 """The Floquet spectrum: how fast, and in what shapes, the law approaches the periodic density."""
 
-import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Float, Inexact, Int
 
-from pfp_jax._runtime._arrays import read_only
-from pfp_jax._runtime._devices import single_threaded_blas
+from pfp_jax._runtime._arrays import AnyArray
+from pfp_jax._runtime._float64 import in_float64
 from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.core import _checks
-from pfp_jax.core._coefficients import has_tracers
+from pfp_jax.core._coefficients import concrete, has_tracers, is_staged
 from pfp_jax.core._errors import ConvergenceError, warn
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridFunction
-from pfp_jax.core._results import Record, Result, summary
+from pfp_jax.core._results import Record, Status
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.discretisation._elements import STAGES
-from pfp_jax.discretisation._space_time import Period
-from pfp_jax.grid_solvers._direct import Solution
-from pfp_jax.grid_solvers._period_map import Mode, PeriodMap, Unresolved
-from pfp_jax.grid_solvers._solve import fields_on, layout, prepare, solve_concrete
+from pfp_jax.discretisation._drift_jumps import has_rough_drift
+from pfp_jax.discretisation._elements import STAGES, Elements
+from pfp_jax.discretisation._fields import checked_fields
+from pfp_jax.discretisation._scipy_period import SciPyPeriod
+from pfp_jax.discretisation._timing import fixed_timing
+from pfp_jax.grid_solvers import _advice
+from pfp_jax.grid_solvers._assessment import Errors
+from pfp_jax.grid_solvers._backends import Backend, reported, run_now, solving
+from pfp_jax.grid_solvers._direct import check_memory, density_kernel, find_density
+from pfp_jax.grid_solvers._implicit import Sensitivity
+from pfp_jax.grid_solvers._modes import ModeErrors, find_modes, modes_kernel, pieces_for_turning
+from pfp_jax.grid_solvers._period_map import Modes
+from pfp_jax.grid_solvers._request import Request, checked_request, layout
+from pfp_jax.grid_solvers._spectrum import Spectrum
 
-_MOST_ELEMENTS = 4096
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Spectrum(Result):
-    """P(t, x | s, y) = Σᵢ exp(exponents[i] (t − s)) forward[i](t, x) backward[i](s, y).
-
-    Attributes:
-        exponents: by falling real part, from the 0 of the periodic density. Imaginary parts are
-            defined modulo the forcing frequency ω, and given between −ω/2 and ω/2.
-        forward: periodic eigenfunctions of the Fokker–Planck equation; the first is the density.
-        backward: those of the backward equation, with ∫ backward[i] forward[j] dx = δᵢⱼ and unit
-            mean square under the density. The first is 1; the second is the Q-function.
-        errors: an estimate of each exponent's error from the grid.
-    """
-
-    exponents: Complex[np.ndarray, " modes"]
-    forward: tuple[GridFunction, ...]
-    backward: tuple[GridFunction, ...]
-    errors: Float[np.ndarray, " modes"]
-    settings: Record
-    diagnostics: Record
-
-    @property
-    def gap(self) -> float:
-        """The rate of convergence: minus the real part of the slowest non-zero exponent."""
-        return float(-self.exponents[1].real)
-
-    def __repr__(self) -> str:
-        listed = ", ".join(f"{exponent:.5g}" for exponent in self.exponents)
-        return summary(f"Spectrum with gap {self.gap:.6g}\n  exponents: {listed}", self.diagnostics)
+_MAX_ELEMENTS = 4096
+"""Beyond this a mode is as good as gone, or as good as averaged out, within one period."""
 
 
-@single_threaded_blas()
+class _Found(NamedTuple):
+    elements: Elements
+    modes: Modes
+    errors: ModeErrors
+    density_errors: Errors
+
+
 def floquet(
     sde: PeriodicSDE,
     grid: Grid,
@@ -65,93 +53,148 @@ def floquet(
     tolerance: float = 1e-8,
     max_iterations: int = 1000,
     progress: bool = True,
+    elements: int | Sequence[float] | None = None,
+    backend: Backend | None = None,
 ) -> Spectrum:
     """The leading solutions u = exp(λt) p(t, x) of the Fokker–Planck equation, with p periodic.
 
     `modes` counts the periodic density itself, so 2 is enough for the gap. The grid and the other
-    options are those of `solve`.
+    options are those of `solve`. It works under `jax.jit` and `jax.vmap`, and a simple exponent
+    has first derivatives in either mode.
     """
-    operator, options = prepare(sde, grid, order, tolerance, max_iterations, progress)
-    modes = _checks.count("modes", modes, minimum=2)
-    if modes > grid.cells // 2:
-        raise ValueError(f"`modes`={modes} is more than {grid.cells} cells resolve. Ask for fewer.")
-    if has_tracers(sde):
-        raise TypeError(
-            "`sde` is traced, but floquet cannot run under jit, grad or vmap. Call it outside."
-        )
-    solution = solve_concrete(sde, operator, options)
-    coarse, masses, warnings = solution.system.elements, solution.masses, solution.warnings
-    density_error = solution.diagnostics["error_estimate"]
-    elements = replace(coarse, stages=STAGES).split(
-        np.ceil(_turning(solution) * coarse.widths / 5).clip(1)
+    request = checked_request(
+        sde, grid, order, tolerance, max_iterations, progress, backend, elements
     )
-    period: Period | None = solution.system if elements == coarse else None
-    del solution
+    count = _checks.count("modes", modes, minimum=2)
+    if count > grid.cells // 2:
+        raise ValueError(f"`modes`={count} is more than {grid.cells} cells resolve. Ask for fewer.")
+    if is_staged(sde):
+        found, status = _find_traced(sde, request, count)
+        sensitivity = Sensitivity(sde, request.operator, request.options, found.elements)
+        return _spectrum(sde, request, found, sensitivity, status=status, warnings=())
 
-    with progress_bar("Floquet", None, "periods", progress) as bar:
-        while True:
-            if len(elements) > _MOST_ELEMENTS:
-                raise ConvergenceError(
-                    f"The modes turn or decay too fast to follow through a period in "
-                    f"{_MOST_ELEMENTS} steps. Ask for fewer `modes`; for a model that does not "
-                    f"depend on time, give a shorter `period`."
+    model = concrete(sde)
+    with solving():
+        found = _find_plain(model, request, count)
+    warnings = warn(*_messages(found.density_errors, found.errors, model.period, request))
+    if not has_tracers(sde):
+        return _spectrum(sde, request, found, None, warnings=warnings)
+    rough = has_rough_drift(model, grid, found.elements.inner_nodes)
+    sensitivity = Sensitivity(sde, request.operator, request.options, found.elements, rough)
+    return _spectrum(sde, request, found, sensitivity, warnings=warnings)
+
+
+def _messages(density: Errors, modes: ModeErrors, period: AnyArray, request: Request) -> list[str]:
+    fixed = request.elements is not None
+    of_density = _advice.messages(density, request.operator.grid, fixed)
+    return of_density + modes.messages(period) if density.converged else of_density
+
+
+def _find_plain(sde: PeriodicSDE, request: Request, count: int) -> _Found:
+    """Solve for the density, then cut its elements until they follow the modes too."""
+    operator, options, adaptive = request.operator, request.options, request.elements is None
+    density = find_density(sde, operator, options, request.timing(sde), None, adaptive)
+    coarse, masses, density_errors = density.elements, density.masses, density.errors
+    if request.elements is None:
+        turning = pieces_for_turning(operator, coarse, density.fields, masses)
+        elements = replace(coarse, stages=STAGES).split(turning)
+    else:
+        elements = fixed_timing(sde, operator.grid, request.elements).elements
+    period = density.period if elements == coarse else None
+    del density
+
+    with progress_bar("Floquet", None, "periods", options.progress) as bar:
+        while len(elements) <= _MAX_ELEMENTS:
+            check_memory(operator.grid, len(elements.nodes), options.backend)
+            fields = (
+                period.fields if period else checked_fields(sde, operator, elements.inner_nodes)
+            )
+            given = coarse.resample(masses, elements), options.max_iterations
+            if options.backend == "jax":
+                problem = operator, count, adaptive, elements.as_arrays(), fields
+                modes, errors = run_now(modes_kernel, "jax", *problem, *given)
+            else:
+                period = period or SciPyPeriod(operator, elements, fields)
+                modes, errors = find_modes(
+                    period, *given, count=count, stop_if_unresolved=adaptive, report=bar.update
                 )
-            period = period or Period(operator, elements, fields_on(sde, operator, elements))
-            try:
-                found = PeriodMap(
-                    period, coarse.resample(masses, elements), options, bar.update
-                ).modes(modes)
-                break
-            except Unresolved as unresolved:
-                elements, period = elements.split(unresolved.pieces), None
+            if not errors.outcome.converged:
+                raise ConvergenceError(*errors.messages(sde.period))
+            if errors.outcome.resolved or not adaptive:
+                return _Found(elements, modes, errors, density_errors)
+            elements, period = elements.split(errors.outcome.pieces), None
+    raise ConvergenceError(
+        f"The modes turn or decay too fast to follow through a period in {_MAX_ELEMENTS} steps. "
+        f"Ask for fewer `modes`; for a model that does not depend on time, give it a shorter "
+        f"`period`."
+    )
 
-    exponents = np.array([mode.exponent for mode in found]) / sde.period
-    errors = np.array([_error(period, mode) for mode in found]) / sde.period
-    worst = int(np.argmax(errors[1:] / np.abs(exponents[1:].real))) + 1
-    if not errors[worst] < 0.01 * -exponents[worst].real:
-        warnings.append(
-            f"The grid is too coarse for exponent {worst}: {exponents[worst]:.4g} has an error of "
-            f"about {errors[worst]:.2g}. Raise `shape`, or ask for fewer `modes`."
+
+def _find_traced(sde: PeriodicSDE, request: Request, count: int) -> tuple[_Found, Int[Array, ""]]:
+    operator, options = request.operator, request.options
+
+    def compute() -> tuple[_Found, Int[Array, ""], Float[Array, ""]]:
+        elements, fields, context, status = request.traced_problem(sde, always_elements=True)
+        problem, limit = (elements.as_arrays(), fields), options.max_iterations
+        masses, density_errors = density_kernel(
+            options.backend, operator, *problem, context, None, options.tolerance, limit
         )
+        modes, errors = modes_kernel(
+            options.backend, operator, count, False, *problem, masses, limit
+        )
+        status = jnp.stack([status, density_errors.status, errors.status]).max()
+        return _Found(elements, modes, errors, density_errors), status, jnp.asarray(sde.period)
 
-    def function(nodal: np.ndarray) -> GridFunction:
-        return GridFunction(grid=grid, period=sde.period, **layout(operator, elements, nodal))
+    found, status, period = in_float64(compute, constant=True)
+    fixed = replace(request, elements=len(found.elements))
+    evidence = found.density_errors, found.errors, period
+    status = reported(status, evidence, lambda member: _messages(*member, fixed), options)
+    modes = Modes._make(
+        jnp.where(status > Status.INACCURATE, jnp.nan, part) for part in found.modes
+    )
+    return found._replace(modes=modes), status
 
+
+def _real_if_possible(
+    mode: Inexact[np.ndarray, "nodes cells"],
+) -> Inexact[np.ndarray, "nodes cells"]:
+    return mode if mode.imag.any() else mode.real.copy()
+
+
+def _spectrum(
+    sde: PeriodicSDE,
+    request: Request,
+    found: _Found,
+    sensitivity: Sensitivity | None,
+    **ending: Any,
+) -> Spectrum:
+    operator, (exponents, forward, backward) = request.operator, found.modes
+    forwards: list[Inexact[AnyArray, "nodes cells"]]
+    if sensitivity is None:
+        forwards, backwards = (list(map(_real_if_possible, side)) for side in (forward, backward))
+    else:
+        # The density's exponent is zero for any parameters.
+        slower = sensitivity.exponents(exponents[1:], forward[1:], backward[1:])
+        exponents = jnp.concatenate([jnp.asarray(exponents[:1]), slower])
+        forwards = [
+            sensitivity.density(forward[0].real),
+            *sensitivity.without_derivative(forward[1:]),
+        ]
+        backwards = [backward[0].real, *sensitivity.without_derivative(backward[1:])]
+
+    def function(nodal: Inexact[AnyArray, "nodes cells"]) -> GridFunction:
+        return GridFunction(period=sde.period, **layout(operator, found.elements, nodal))
+
+    errors = found.errors.errors / sde.period
     return Spectrum(
-        exponents=read_only(exponents),
-        forward=tuple(function(mode.forward / grid.cell_volume) for mode in found),
-        backward=tuple(function(mode.backward / operator.weights) for mode in found),
-        errors=read_only(errors),
-        settings=Record(method="floquet", modes=modes, order=order, tolerance=options.tolerance),
+        exponents=exponents / sde.period,
+        forward=tuple(function(mode / operator.grid.cell_volume) for mode in forwards),
+        backward=tuple(function(mode / operator.weights) for mode in backwards),
+        errors=errors,
+        settings=Record(method="floquet", modes=len(forwards), **request.settings(found.elements)),
         diagnostics=Record(
-            gap_error=errors[1], density_error=density_error, warnings=warn(*warnings)
+            gap_error=errors[1],
+            density_error=found.density_errors.diagnostics["error_estimate"],
+            **ending,
         ),
     )
-
-
-def _turning(solution: Solution) -> float:
-    """Roughly the radians through which the density's own flow turns in a period.
-
-    An implicit step that is too long damps a rotating mode, which would then be missed unseen.
-    """
-    system, masses = solution.system, solution.masses
-    grid, weights, rates = system.operator.grid, system.elements.quadrature, []
-    shaped = masses.reshape(-1, *grid.shape)
-    for i, h in enumerate(grid.spacing):
-        drift, variance = (system.fields[k].reshape(shaped.shape) for k in (i, grid.dim + i))
-        flux = drift * shaped - np.gradient(variance * shaped, h, axis=1 + i) / 2
-        speed = weights @ np.abs(flux).reshape(masses.shape).sum(axis=1)
-        x = grid.points[..., i].ravel()
-        reach = weights @ (np.abs(x - (masses @ x)[:, None]) * masses).sum(axis=1)
-        if system.operator.edges[i][0] == "wrap":
-            reach = h * grid.shape[i] / (2 * math.pi)
-        rates.append(speed / max(reach, h))
-    return max(rates)
-
-
-def _error(period: Period, mode: Mode) -> float:
-    """Twice the exponent's shift under stencils two orders higher, to first order."""
-    defect = period.defect(mode.forward.real)
-    if np.iscomplexobj(mode.forward):
-        defect = defect + 1j * period.defect(mode.forward.imag)
-    return 2 * abs(period.elements.quadrature @ (mode.backward * defect).sum(axis=1))

@@ -1,25 +1,47 @@
 """Projecting a noisy histogram onto the solutions of the discrete Fokker–Planck equation."""
 
-import math
-from typing import Literal
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
-from scipy import ndimage
+from jaxtyping import Array, Int
 
+from pfp_jax._runtime._arrays import is_traced, namespace
+from pfp_jax._runtime._float64 import in_float64
 from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.core import _checks
+from pfp_jax.core._coefficients import has_tracers
 from pfp_jax.core._errors import ConvergenceError, warn
-from pfp_jax.core._grid import Edges
 from pfp_jax.core._gridded import GridDensity, check_density
-from pfp_jax.core._results import Record
+from pfp_jax.core._results import Record, Status
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.discretisation._constraints import Constraints, Scheme
-from pfp_jax.grid_solvers._normal_equations import solve_fourier, solve_jacobi
+from pfp_jax.discretisation._constraints import Constraints, Scheme, Values
+from pfp_jax.discretisation._fields import traced_fields
+from pfp_jax.grid_solvers._assessment import status_of
+from pfp_jax.grid_solvers._backends import (
+    Backend,
+    SolverOptions,
+    checked_options,
+    reported,
+    run_now,
+    solving,
+)
+from pfp_jax.grid_solvers._histogram_data import Changes, Layered, centre_values, variance_weights
+from pfp_jax.grid_solvers._normal_equations import (
+    Ending,
+    NormalEquations,
+    PreconditionerName,
+    project_in_scipy,
+    projection_kernel,
+)
+from pfp_jax.grid_solvers._request import widened
 
-_WEIGHT_FLOOR = 1e-5
-_WEIGHT_RATIO = 4
-_SOLVERS = {"fourier": (solve_fourier, 5000), "jacobi": (solve_jacobi, 100_000)}
+_MAX_ITERATIONS = {"fourier": 5000, "jacobi": 100_000}
+"""By default. Degenerate noise and 3-D grids take hundreds to thousands with the first."""
 
 
 def project(
@@ -32,15 +54,16 @@ def project(
     penalty: float | None = None,
     periodic: bool | None = None,
     span: tuple[float, float] | None = None,
-    preconditioner: Literal["fourier", "jacobi"] = "fourier",
+    preconditioner: PreconditionerName = "fourier",
     tolerance: float = 1e-8,
     max_iterations: int | None = None,
     progress: bool = True,
+    backend: Backend | None = None,
 ) -> GridDensity:
     """u = v − W Aᵀ (A W Aᵀ)⁻¹ A v: the nearest values to a histogram v that satisfy Au = 0.
 
     No boundary condition is needed, so the box may hold any part of the mass. The paper's recipe
-    is `order=2, weighted=False`.
+    is `order=2, weighted=False`. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
         density: v, from `monte_carlo` or `histogram`.
@@ -51,8 +74,9 @@ def project(
         penalty: minimise penalty · ‖Au‖² + ‖u − v‖² instead; the paper's §6.1 uses 1.
         periodic: whether the last layer leads to the first. It does, unless `span` is given.
         span: (start, end), to use only the layers between two times.
-        preconditioner: "jacobi" is far slower, but runs wholly in JAX and factorises nothing.
+        preconditioner: "jacobi" is far slower, but factorises nothing. It always runs in JAX.
         tolerance: on the residual of the normal equations, relative to ‖Av‖.
+        backend: "jax" or "scipy", as in `solve`.
 
     Returns:
         A density whose diagnostics hold `residual`, `iterations`, `relative_change`,
@@ -60,54 +84,22 @@ def project(
         the warnings of `density`.
     """
     _check_data(sde, density)
-    solver, default_iterations = _SOLVERS[
-        _checks.choice("preconditioner", preconditioner, _SOLVERS)
-    ]
-    max_iterations = (
-        default_iterations
-        if max_iterations is None
-        else _checks.count("max_iterations", max_iterations)
-    )
-    tolerance = _checks.positive("tolerance", tolerance)
-    shift = 0.0 if penalty is None else sde.period**2 / _checks.positive("penalty", penalty)
-    grid = density.grid
-    constraints = Constraints(sde, grid, scheme, order, periodic, span)
-    kept = (constraints.timeline.first + np.arange(constraints.layers)) % grid.layers
-    data = density.values
-    if order > 2 and density.standard_error is not None:
-        data = _centre_values(data, constraints.space.edges)
-    scale = np.abs(data).max()
-    v = data[kept].reshape(len(kept), -1) / scale
-    weights = variance_weights(density.values[kept]) if weighted else np.ones(grid.cells)
-
-    rhs = constraints.apply(v)
-    # CG tracks its residual by a recurrence, so aim a little lower and then measure the true one.
-    with progress_bar("projection", None, "iterations", progress) as bar:
-        multipliers, iterations = solver(
-            constraints, weights, shift, rhs, 0.9 * tolerance, max_iterations, bar.update
-        )
-    u = v - weights * constraints.apply_transpose(multipliers)
-    residual = np.linalg.norm(constraints.apply(u) - shift * multipliers) / (
-        np.linalg.norm(rhs) or 1
-    )
-    if not residual <= tolerance and not _is_rounding(
-        constraints, u, residual * np.linalg.norm(rhs)
-    ):
-        raise ConvergenceError(
-            f"The projection did not converge: residual {residual:.2g} after {iterations} "
-            f"iterations, for tolerance={tolerance:.2g}. Raise `max_iterations` or `tolerance`, "
-            f"or use a grid that resolves the density better."
-        )
-
-    values = (scale * u).reshape(len(kept), *grid.shape)
-    error = density.standard_error
-    report = _compare(
-        values, density.values[kept], None if error is None else error[kept], grid.cell_volume
-    )
-    # Data that have not mixed solve the equations too, so the projection is no better than they.
-    report["warnings"] = warn(*density.diagnostics.get("warnings", ())) + report["warnings"]
+    traced = has_tracers(sde) or is_traced(density)
+    _checks.choice("preconditioner", preconditioner, _MAX_ITERATIONS)
+    if max_iterations is None:
+        max_iterations = _MAX_ITERATIONS[preconditioner]
+    options = checked_options(tolerance, max_iterations, progress, backend, traced=traced)
+    if preconditioner == "jacobi":
+        if backend == "scipy":
+            raise ValueError('`preconditioner`="jacobi" runs in JAX. Leave `backend` out.')
+        options = replace(options, backend="jax")
+    period = density.period if is_traced(sde.period) else sde.period
+    pattern = Constraints.checked(sde, density.grid, scheme, order, periodic, span, period)
+    compliance = 0.0 if penalty is None else 1 / _checks.positive("penalty", penalty)
+    projection = _Projection(pattern, options, preconditioner, weighted, compliance)
+    values, diagnostics = (projection.traced if traced else projection.plain)(sde, density)
     return GridDensity(
-        grid=grid,
+        grid=density.grid,
         period=sde.period,
         settings=Record(
             method="projection",
@@ -115,18 +107,19 @@ def project(
             scheme=scheme,
             weighted=weighted,
             penalty=penalty,
-            periodic=constraints.periodic,
+            periodic=pattern.periodic,
             span=None if span is None else tuple(map(float, span)),
             preconditioner=preconditioner,
-            tolerance=tolerance,
+            tolerance=options.tolerance,
+            backend=options.backend,
             data=dict(density.settings),
         ),
-        diagnostics=Record(residual=residual, iterations=iterations, **report),
+        diagnostics=Record(**diagnostics),
         _nodal=values,
-        _timeline=constraints.timeline,
-        _edges=constraints.space.edges,
+        _timeline=pattern.timeline,
+        _edges=pattern.space.edges,
         _points=4,
-        _weights=tuple(tuple(axis.weights.tolist()) for axis in constraints.space.axes),
+        _weights=tuple(tuple(axis.weights.tolist()) for axis in pattern.space.axes),
     )
 
 
@@ -136,64 +129,100 @@ def _check_data(sde: PeriodicSDE, density: GridDensity) -> None:
         raise ValueError(
             "`density` covers only part of the period. Project the whole, with `span`."
         )
-    if not density.values.any():
+    if not is_traced(density) and not np.any(np.asarray(density.values)):
         raise ValueError("`density` is zero: no sample fell in its box. Move the grid's `bounds`.")
 
 
-def _centre_values(averages: Float[np.ndarray, " layers *shape"], edges: Edges) -> np.ndarray:
-    """A bin's average exceeds the value at its centre by 1/24 of each second difference."""
-    values = averages.copy()
-    for axis, edge in enumerate([("wrap", "wrap"), *edges]):
-        curvature = np.roll(averages, 1, axis) - 2 * averages + np.roll(averages, -1, axis)
-        if edge[0] != "wrap":
-            size = averages.shape[axis]
-            curvature = curvature.take(np.clip(np.arange(size), 1, size - 2), axis)
-        values -= curvature / 24
-    return values
+@dataclass(frozen=True)
+class _Projection:
+    pattern: Constraints
+    options: SolverOptions
+    preconditioner: PreconditionerName
+    weighted: bool
+    compliance: float
+    """1/penalty, so zero for the exact projection."""
 
+    def plain(self, sde: PeriodicSDE, density: GridDensity) -> tuple[Layered, dict[str, Any]]:
+        problem = self.pattern, self.pattern.fields(sde)
+        with (
+            solving(),
+            progress_bar("projection", None, "iterations", self.options.progress) as bar,
+        ):
+            solve = functools.partial(project_in_scipy, *problem, report=bar.update)
+            if self.options.backend == "jax":
+                solve = functools.partial(
+                    run_now, projection_kernel, "jax", self.preconditioner, *problem
+                )
+            data = jax.tree.map(
+                lambda a: np.asarray(a, float), (density.values, density.standard_error)
+            )
+            values, ending, changes = self._run(solve, sde, *data)
+        if not ending.converged:
+            raise ConvergenceError(*self._messages((ending, changes)))
+        # Data that have not mixed solve the equations too, so their warnings still hold.
+        warnings = warn(*density.diagnostics.get("warnings", ()), *changes.messages())
+        diagnostics = self._diagnostics(ending, changes) | {"warnings": warnings}
+        if "status" in density.diagnostics:  # it came out of jit, where it could not warn
+            diagnostics["status"] = int(density.diagnostics["status"])
+        return values, diagnostics
 
-def variance_weights(values: Float[np.ndarray, " layers *shape"]) -> Float[np.ndarray, " cells"]:
-    """A count's variance is proportional to its mean. The floor lets empty cells move too, and CG
-    stalls unless the weights of neighbours are kept within a fixed ratio."""
-    mean = np.maximum(values.mean(axis=0), 0)
-    weights = mean / (mean.max() or 1) + _WEIGHT_FLOOR
-    for _ in range(math.ceil(-math.log(_WEIGHT_FLOOR, _WEIGHT_RATIO))):
-        weights = np.maximum(weights, ndimage.maximum_filter(weights, 3) / _WEIGHT_RATIO)
-    return weights.ravel()
-
-
-def _is_rounding(constraints: Constraints, u: np.ndarray, residual: np.floating) -> bool:
-    """Whether a residual is all rounding error, as it is when the data already solved Au = 0."""
-    size = np.linalg.norm(abs(constraints.space.matrix(constraints.fields, 0)) @ np.abs(u).T) + len(
-        u
-    ) * np.linalg.norm(u)
-    return bool(residual < 1e-14 * size)
-
-
-def _compare(u: np.ndarray, v: np.ndarray, error: np.ndarray | None, volume: float) -> dict:
-    """What the projection did to the data, and a warning if sampling noise cannot explain it."""
-    space = tuple(range(1, u.ndim))
-    mass = v.sum(axis=space).mean()
-    change = np.linalg.norm(u - v) / np.linalg.norm(v)
-    noise = 0.0 if error is None else np.linalg.norm(error) / np.linalg.norm(v)
-    shifts = (u - v).sum(axis=space)
-    negative = np.maximum(-u, 0).sum(axis=space).mean()
-    warnings: tuple[str, ...] = ()
-    if (
-        change > np.hypot(1.5 * noise, 0.03)
-        or abs(shifts.mean()) > 0.02 * mass
-        or negative > max(0.01, noise / 2) * mass
-    ):
-        warnings = warn(
-            f"The grid does not resolve the density: projection moved the data by {change:.1%} "
-            f"against a sampling noise of {noise:.1%}, changed its mass by "
-            f"{shifts.mean() / mass:+.1%}, and left {negative / mass:.1%} of it negative. Sample "
-            f"on a finer `shape` or more `layers`. If that does not help, the samples do not "
-            f"follow this SDE: check their `dt` and burn-in."
+    def traced(self, sde: PeriodicSDE, density: GridDensity) -> tuple[Layered, dict[str, Any]]:
+        pattern, options, data = (
+            self.pattern,
+            self.options,
+            (density.values, density.standard_error),
         )
-    return {
-        "relative_change": change,
-        "mass_change": shifts[np.abs(shifts).argmax()] * volume,
-        "negative_mass": negative * volume,
-        "warnings": warnings,
-    }
+
+        def compute() -> tuple[Layered, Ending, Changes, Int[Array, ""]]:
+            model, phases = widened(sde), pattern.timeline.nodes
+            fields, status, _ = traced_fields(model, pattern.space, phases, pattern.places_jumps)
+            solve = functools.partial(
+                projection_kernel, options.backend, self.preconditioner, pattern, fields
+            )
+            values, error = jax.tree.map(lambda a: jnp.asarray(a, float), data)
+            return *self._run(solve, model, values, jax.lax.stop_gradient(error)), status
+
+        values, ending, changes, status = in_float64(compute)
+        ending, changes = jax.lax.stop_gradient((ending, changes))
+        status = jnp.maximum(status, status_of(ending.converged, ~changes.are_noise))
+        status = reported(status, (ending, changes), self._messages, options)
+        diagnostics = self._diagnostics(ending, changes) | {
+            "status": jnp.maximum(status, jnp.int32(density.status)),
+            "warnings": density.diagnostics.get("warnings", ()),
+        }
+        return values * jnp.where(status > Status.INACCURATE, jnp.nan, 1), diagnostics
+
+    def _run(
+        self,
+        solve: Callable[[NormalEquations, Values], tuple[Values, Ending]],
+        sde: PeriodicSDE,
+        given: Layered,
+        error: Layered | None,
+    ) -> tuple[Layered, Ending, Changes]:
+        """`error` is the standard error of a histogram, and None for any other density."""
+        xp, space = namespace(given), self.pattern.space
+        kept = (self.pattern.timeline.first + np.arange(self.pattern.layers)) % space.grid.layers
+        data = centre_values(given, space.edges) if space.order > 2 and error is not None else given
+        scale = xp.abs(data).max()
+        weights = variance_weights(given[kept]) if self.weighted else np.ones(space.grid.cells)
+        limits = self.options.tolerance, self.options.max_iterations
+        equations = NormalEquations(weights, self.compliance * sde.period**2, *limits)
+        u, ending = solve(equations, data[kept].reshape(len(kept), -1) / scale)
+        values = (scale * u).reshape(len(kept), *space.grid.shape)
+        error = None if error is None else error[kept]
+        return values, ending, Changes.between(values, given[kept], error, space.grid.cell_volume)
+
+    @staticmethod
+    def _diagnostics(ending: Ending, changes: Changes) -> dict[str, Any]:
+        ended = {"residual": ending.residual[()], "iterations": ending.iterations[()]}
+        return ended | changes.diagnostics
+
+    def _messages(self, evidence: tuple[Ending, Changes]) -> list[str]:
+        ending, changes = evidence
+        if ending.converged:
+            return changes.messages()
+        return [
+            f"The projection did not converge: residual {ending.residual:.2g} after "
+            f"{ending.iterations} iterations, for tolerance={self.options.tolerance:.2g}. Raise "
+            f"`max_iterations` or `tolerance`, or use a grid that resolves the density better."
+        ]

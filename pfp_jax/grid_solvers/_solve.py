@@ -1,40 +1,28 @@
 """The periodic density with no sampling."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
-import jax
-import numpy as np
+import jax.numpy as jnp
+from jaxtyping import Array, Int
 
-from pfp_jax._runtime._arrays import AnyArray
-from pfp_jax.core import _checks
-from pfp_jax.core._coefficients import (
-    coefficients,
-    concrete,
-    has_tracers,
-    is_staged,
-    is_steady,
-    some_rows,
-    traced_coefficients,
-)
+from pfp_jax._runtime._float64 import in_float64
+from pfp_jax.core._coefficients import concrete, has_tracers, is_staged
 from pfp_jax.core._errors import warn
-from pfp_jax.core._forcing import sample_phases, signal_at
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity
-from pfp_jax.core._results import Record
+from pfp_jax.core._results import Record, Status
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.discretisation import _elements
-from pfp_jax.discretisation._drift_jumps import place_jumps
-from pfp_jax.discretisation._elements import STEADY, Elements
-from pfp_jax.discretisation._operator import Fields, Operator, check_grid, on_grid
-from pfp_jax.discretisation._space_time import Nodal, PeriodicSystem
-from pfp_jax.grid_solvers._assessment import mass_in_other_wells
-from pfp_jax.grid_solvers._direct import Solution, SolverOptions, check_memory, find_density
-from pfp_jax.grid_solvers._implicit import differentiable
-
-ORDERS = (2, 4, 6, 8, 10)
+from pfp_jax.discretisation._drift_jumps import has_rough_drift
+from pfp_jax.discretisation._elements import Elements
+from pfp_jax.discretisation._period import Nodal
+from pfp_jax.grid_solvers import _advice
+from pfp_jax.grid_solvers._assessment import Errors
+from pfp_jax.grid_solvers._backends import Backend, SolverOptions, reported, solving
+from pfp_jax.grid_solvers._direct import Solution, density_kernel, find_density
+from pfp_jax.grid_solvers._implicit import Sensitivity
+from pfp_jax.grid_solvers._request import Request, checked_request, layout
 
 
 def solve(
@@ -45,158 +33,99 @@ def solve(
     tolerance: float = 1e-8,
     max_iterations: int = 1000,
     progress: bool = True,
+    elements: int | Sequence[float] | None = None,
+    backend: Backend | None = None,
 ) -> GridDensity:
     """Solve ∂ₜu = −∇·(fu) + ½∇∇:(Σu) with u(t + T) = u(t) and ∫u = 1, in 1 to 3 dimensions.
 
-    No mass crosses the edge of the box, so the box must hold the density. Time is resolved
-    adaptively: `grid.layers` sets the least resolution and the times of `values`.
-    `jax.grad` passes through, with respect to anything the model depends on smoothly.
+    No mass crosses the edge of the box, so the box must hold the density. It works under `jax.jit`
+    and `jax.vmap`, and has derivatives of any order, in either mode, with respect to anything that
+    the model depends on smoothly.
 
     Args:
+        grid: the cells. Its `layers` set the least resolution in time, and the times of `values`.
         order: of the stencils in space: 2, 4, 6, 8 or 10.
         tolerance: on the residual, relative to the size of the density.
+        max_iterations: of GMRES, for each solve.
+        elements: the pieces of the period, as an earlier result's `settings["elements"]` or as a
+            number. By default a plain call refines them itself, and a traced one takes twice as
+            many as that starts from.
+        backend: "jax" stays on the device, with no callback. "scipy" uses sparse factors on the
+            host. By default, the faster for the device.
 
     Returns:
         A density whose diagnostics hold `error_estimate` (relative L2), its parts `space_error`,
         `time_error`, `solver_error` and `mass_outside`, and `negative_mass`, `residual` and
-        `iterations`. Under `jax.jit` or `jax.vmap` they are empty, though warnings still appear.
+        `iterations`. Under `jit` or `vmap` they are arrays, and so is its `status`.
 
     Raises:
-        ConvergenceError: if the residual does not reach the tolerance.
+        ConvergenceError: if the residual does not reach the tolerance. Under `jit` or `vmap` the
+            density is NaN instead, and its `status` says why.
     """
-    operator, options = prepare(sde, grid, order, tolerance, max_iterations, progress)
-    if not has_tracers(sde):
-        density = as_density(sde, solve_concrete(sde, operator, options), options)
-    elif is_staged(sde):
-        return _density(sde, operator, options, *_solve_staged(sde, operator, options), Record())
-    else:
-        solution = solve_concrete(concrete(sde), operator, options)
-        fields = _traced_fields(sde, operator, solution.system.elements)
-        masses: AnyArray = differentiable(
-            lambda _: solution.masses, lambda _: solution.system, options, fields
-        )
-        density = as_density(sde, dataclasses.replace(solution, masses=masses), options)
-    warn(*density.diagnostics["warnings"])
-    return density
+    request = checked_request(
+        sde, grid, order, tolerance, max_iterations, progress, backend, elements
+    )
+    if is_staged(sde):
+        return _solve_traced(sde, request)
+    model = concrete(sde)
+    with solving():
+        masses, chosen, diagnostics = _solve_plain(model, request)
+    warn(*diagnostics["warnings"])
+    if has_tracers(sde):  # it is being differentiated, but its values are known
+        rough = has_rough_drift(model, grid, chosen.inner_nodes)
+        masses = Sensitivity(sde, request.operator, request.options, chosen, rough).density(masses)
+    return _density(sde, request, chosen, masses, diagnostics)
 
 
-def as_density(sde: PeriodicSDE, solution: Solution, options: SolverOptions) -> GridDensity:
-    system, report = solution.system, Record(**solution.diagnostics, warnings=solution.warnings)
-    return _density(sde, system.operator, options, system.elements, solution.masses, report)
+def _solve_plain(sde: PeriodicSDE, request: Request) -> tuple[Nodal, Elements, dict[str, Any]]:
+    """Only what the result needs, so that the factors are freed."""
+    adaptive = request.elements is None
+    found = find_density(
+        sde, request.operator, request.options, request.timing(sde), None, adaptive
+    )
+    return found.masses, found.elements, found.errors.diagnostics | {"warnings": found.warnings}
+
+
+def _solve_traced(sde: PeriodicSDE, request: Request) -> GridDensity:
+    operator, options = request.operator, request.options
+
+    def compute() -> tuple[Elements, Array, Errors, Int[Array, ""]]:
+        elements, fields, context, status = request.traced_problem(sde)
+        problem = operator, elements.as_arrays(), fields, context, None
+        limits = options.tolerance, options.max_iterations
+        masses, errors = density_kernel(options.backend, *problem, *limits)
+        return elements, masses, errors, jnp.maximum(status, errors.status)
+
+    masses: Nodal
+    elements, masses, errors, status = in_float64(compute, constant=True)
+    explain = functools.partial(_advice.messages, grid=operator.grid, fixed_elements=True)
+    status = reported(status, errors, explain, options)
+    failed = status > Status.INACCURATE
+    masses = Sensitivity(sde, operator, options, elements).density(
+        jnp.where(failed, jnp.nan, masses)
+    )
+    diagnostics = errors.diagnostics | {"status": status, "warnings": ()}
+    diagnostics["error_estimate"] = jnp.where(failed, jnp.inf, diagnostics["error_estimate"])
+    return _density(sde, request, elements, masses, diagnostics)
 
 
 def _density(
     sde: PeriodicSDE,
-    operator: Operator,
-    options: SolverOptions,
+    request: Request,
     elements: Elements,
-    masses: AnyArray,
-    diagnostics: Record,
+    masses: Nodal,
+    diagnostics: dict[str, Any],
 ) -> GridDensity:
     return GridDensity(
-        grid=operator.grid,
         period=sde.period,
-        settings=Record(method="direct", order=operator.order, tolerance=options.tolerance),
-        diagnostics=diagnostics,
-        **layout(operator, elements, masses / operator.grid.cell_volume),
+        settings=Record(method="direct", **request.settings(elements)),
+        diagnostics=Record(**diagnostics),
+        **layout(request.operator, elements, masses / request.operator.grid.cell_volume),
     )
 
 
-def prepare(
-    sde: PeriodicSDE, grid: Grid, order: int, tolerance: float, max_iterations: int, progress: bool
-) -> tuple[Operator, SolverOptions]:
-    """Check the arguments that `solve` and `floquet` share."""
-    edges = check_grid(sde, grid, order, ORDERS)
-    options = SolverOptions(
-        _checks.positive("tolerance", tolerance),
-        _checks.count("max_iterations", max_iterations),
-        progress,
-    )
-    check_memory(grid, 1 if is_steady(sde) else _elements.node_count(grid.layers))
-    return Operator(grid, edges, order), options
-
-
-def layout(operator: Operator, elements: Elements, nodal: AnyArray) -> dict[str, Any]:
-    """The private fields of a function that lives on the solver's nodes."""
-    return {
-        "_nodal": nodal.reshape(-1, *operator.grid.shape),
-        "_timeline": elements,
-        "_edges": operator.edges,
-        "_points": min(operator.order, 8),
-        "_weights": tuple(tuple(axis.weights.tolist()) for axis in operator.axes),
-    }
-
-
-def fields_on(sde: PeriodicSDE, operator: Operator, elements: Elements) -> Fields:
-    check_memory(operator.grid, len(elements.nodes))
-    return operator.fields(*on_grid(sde, operator.grid, elements.inner_nodes))
-
-
-class Timing(NamedTuple):
-    elements: Elements
-    missed: float
-    """The share of the forcing that they do not resolve."""
-
-
-def first_timing(sde: PeriodicSDE, grid: Grid, layers: int) -> Timing:
-    if is_steady(sde):
-        return Timing(STEADY, 0.0)
-
-    def signal(phases: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(_signal(coefficients, sde, grid, phases), posinf=0, neginf=0)
-
-    return Timing(*_elements.fit_elements(signal, layers))
-
-
-def solve_concrete(
-    sde: PeriodicSDE,
-    operator: Operator,
-    options: SolverOptions,
-    timing: Timing | None = None,
-    start: Nodal | None = None,
-) -> Solution:
-    elements, missed = timing or first_timing(sde, operator.grid, operator.grid.layers)
-    fields = functools.partial(fields_on, sde, operator)
-    hidden = functools.partial(mass_in_other_wells, sde, operator.grid, operator.edges)
-    return find_density(operator, elements, fields, options, missed, hidden, start)
-
-
-def _signal(
-    evaluate: Callable[..., Any], sde: PeriodicSDE, grid: Grid, phases: np.ndarray
-) -> AnyArray:
-    return signal_at(evaluate, sde, some_rows(grid.points.reshape(-1, grid.dim), 12), phases)
-
-
-def _traced_fields(sde: PeriodicSDE, operator: Operator, elements: Elements) -> Fields:
-    points, phases = operator.grid.points.reshape(-1, sde.dim), elements.inner_nodes
-    drift, covariance = traced_coefficients(sde, phases[:, None], points)
-    placed = place_jumps(sde, operator.grid, phases, drift)
-    return jax.jit(operator.fields)(placed * sde.period, covariance * sde.period)
-
-
-def _solve_staged(
-    sde: PeriodicSDE, operator: Operator, options: SolverOptions
-) -> tuple[Elements, AnyArray]:
-    """Under jit or vmap, shapes are fixed before any value is known, so the elements are equal,
-    and twice as many as an adaptive solve would start from."""
-    elements = STEADY if is_steady(sde) else _elements.uniform_elements(2 * operator.grid.layers)
-    signal = functools.partial(_signal, traced_coefficients, sde, operator.grid)
-    probes = signal(sample_phases()), signal(elements.inner_nodes)
-
-    def on_host(fields: Fields, samples: np.ndarray, at_nodes: np.ndarray) -> Nodal:
-        if not all(np.isfinite(field).all() for field in fields):
-            raise ValueError(
-                "`drift` or `diffusion` is not finite on the grid. Solve outside jit to see where."
-            )
-        missed = float(_elements.forcing_errors(elements, samples, at_nodes).sum())
-        solution = find_density(
-            operator, elements, lambda _: fields, options, missed, adaptive=False
-        )
-        warn(*solution.warnings)
-        return solution.masses
-
-    system = functools.partial(PeriodicSystem, operator, elements)
-    fields = _traced_fields(sde, operator, elements)
-    return elements, differentiable(
-        on_host, system, options, fields, *jax.lax.stop_gradient(probes)
-    )
+def as_density(sde: PeriodicSDE, solution: Solution, options: SolverOptions) -> GridDensity:
+    """It keeps the solution's warnings, but does not issue them."""
+    diagnostics = solution.errors.diagnostics | {"warnings": solution.warnings}
+    request = Request(solution.operator, options, None)
+    return _density(sde, request, solution.elements, solution.masses, diagnostics)

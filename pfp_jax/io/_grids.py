@@ -14,7 +14,7 @@ from pfp_jax.core._gridded import GridDensity, GridFunction
 from pfp_jax.core._interpolation import Layers
 from pfp_jax.core._results import Record
 from pfp_jax.discretisation._elements import Elements
-from pfp_jax.grid_solvers._floquet import Spectrum
+from pfp_jax.grid_solvers._spectrum import Spectrum
 from pfp_jax.io._netcdf import to_json
 
 _ELEMENTS_LAYOUT = ("edges", "stages", "jumps")

@@ -16,7 +16,7 @@ from pfp_jax.core._results import Record
 from pfp_jax.coupling._fit import RateFit
 from pfp_jax.coupling._survival import CouplingTimes
 from pfp_jax.grid_solvers._angles import PrincipalAngles
-from pfp_jax.grid_solvers._floquet import Spectrum
+from pfp_jax.grid_solvers._spectrum import Spectrum
 from pfp_jax.io import _grids, _netcdf, _networks, _samples
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.sampling._boxes import PointDensity

@@ -5,9 +5,12 @@ other. So a few long-lived threads build all factors, and each also drops those 
 """
 
 import atexit
+import contextlib
+import ctypes
 import itertools
 import os
 import queue
+import sys
 import threading
 import weakref
 from collections.abc import Callable
@@ -20,6 +23,8 @@ from scipy.sparse import linalg
 
 _BANDED_PIVOT_THRESHOLD = 0.1
 """Rows are swapped only for a pivot ten times larger, which keeps the band narrow."""
+_MIN_ENTRIES_TO_RETURN = 10**6
+"""Smaller factors leave too little behind to be worth a pass over the heap."""
 
 
 class _Builder:
@@ -30,6 +35,7 @@ class _Builder:
         self._jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
         self._numbers = itertools.count()
         self.factors: dict[int, linalg.SuperLU] = {}
+        self.dropped_entries = 0
         self._thread = threading.Thread(target=self._serve, name="pfp-superlu", daemon=True)
         self._thread.start()
 
@@ -63,7 +69,17 @@ class _Builder:
         return number
 
     def drop(self, number: int) -> None:
-        self._jobs.put(lambda: self.factors.pop(number, None))
+        def job() -> None:
+            if number in self.factors:
+                self.dropped_entries += self.factors.pop(number).nnz
+
+        self._jobs.put(job)
+
+    def wait(self) -> None:
+        """Until all that was let go of has been freed."""
+        done = threading.Event()
+        self._jobs.put(done.set)
+        done.wait()
 
 
 _idle: list[_Builder] = []
@@ -77,6 +93,21 @@ def _stop_builders() -> None:
     """If Python ends a thread that still owns factors, SciPy spoils the exit status."""
     while _idle:
         _idle.pop().stop()
+
+
+def return_memory() -> None:
+    """Hand freed factors' memory back to the system. glibc would keep it for each thread, in
+    pieces that the next solve's factors do not fit, and so let a sweep creep upwards."""
+    builders = list(_idle)
+    for builder in builders:
+        builder.wait()
+    if sum(builder.dropped_entries for builder in builders) < _MIN_ENTRIES_TO_RETURN:
+        return
+    for builder in builders:
+        builder.dropped_entries = 0
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError):  # other C libraries have no such call
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 class Factors:

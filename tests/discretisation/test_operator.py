@@ -5,7 +5,8 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 import pfp_jax as pfp
-from pfp_jax.discretisation._operator import Operator
+from pfp_jax.core._boundaries import Edge
+from pfp_jax.discretisation._operator import JaxOperator, Operator, SciPyOperator
 from tests.truths import TWO_PI, forced_ou, forced_ou_density, slope
 
 
@@ -79,15 +80,26 @@ def test_random_operators_conserve_mass_and_agree_with_their_matrices(seed):
     )
     grid = pfp.Grid([(0, 1)] * dim, rng.integers(5, 13, dim))
     operator = Operator(
-        grid, tuple(kinds[k] for k in rng.integers(4, size=dim)), int(rng.choice([2, 4, 8]))
+        grid,
+        tuple(tuple(map(Edge, kinds[k])) for k in rng.integers(4, size=dim)),
+        int(rng.choice([2, 4, 8])),
     )
     noise = rng.normal(size=(1, grid.cells, dim, dim))
     fields = operator.fields(
         30 * rng.normal(size=(1, grid.cells, dim)), noise @ noise.swapaxes(2, 3)
     )
-    u, matrix = rng.normal(size=(1, grid.cells)), operator.matrix(fields, 0)
+    u, matrix = rng.normal(size=(1, grid.cells)), operator.matrix([field[0] for field in fields])
     np.testing.assert_allclose(operator.weights @ matrix, 0, atol=1e-9)
-    np.testing.assert_allclose(operator.bind(fields)(u)[0], matrix @ u[0], atol=1e-9)
-    np.testing.assert_allclose(
-        operator.bind(fields)(u, transpose=True)[0], u[0] @ matrix, atol=1e-9
-    )
+
+    def products(bound):
+        return bound(u)[0], bound(u, transpose=True)[0]
+
+    @jax.jit
+    def in_jax(fields):
+        assembled = operator.stencil_matrix([field[0] for field in fields])
+        return *products(JaxOperator(operator, fields)), assembled(u.reshape(grid.shape)).ravel()
+
+    expected = matrix @ u[0], u[0] @ matrix, matrix @ u[0]
+    np.testing.assert_allclose(products(SciPyOperator(operator, fields)), expected[:2], atol=1e-9)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(in_jax(fields), expected, atol=1e-9)

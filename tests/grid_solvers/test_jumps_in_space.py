@@ -32,14 +32,16 @@ def test_order_of_convergence():
     assert slope(1 / sizes, errors) == pytest.approx(1.5, abs=0.1)
 
 
-def test_gradients_place_the_jump_and_jit_says_that_it_cannot():
+@pytest.mark.slow
+def test_gradients_and_jit_place_the_jump_too():
     def second_moment(strength):
         u = pfp.solve(friction(0.018, strength), pfp.Grid([(-9, 9)], 450, 1))
         return u.expect(lambda x: (x[0] - 1) ** 2, 0.0)
 
     assert jax.grad(second_moment)(1.0) == pytest.approx(-1, abs=3e-3)  # of 1/(2a²)
-    with pytest.warns(pfp.AccuracyWarning, match="too coarse"):
-        jax.jit(second_moment)(1.0).block_until_ready()
+    value, slope = jax.jit(jax.value_and_grad(second_moment))(1.0)
+    assert value == pytest.approx(second_moment(1.0), rel=1e-6)
+    assert slope == pytest.approx(-1, abs=3e-3)
 
 
 def test_the_current_of_a_tilted_sawtooth_across_the_seam():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pfp_jax as pfp
-from pfp_jax.grid_solvers._project import variance_weights
+from pfp_jax.grid_solvers._histogram_data import variance_weights
 from tests import truths
 from tests.truths import TWO_PI, correlated, forced_ou, forced_ou_density
 

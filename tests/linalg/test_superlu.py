@@ -14,7 +14,8 @@ def test_factors_are_dropped_on_the_thread_that_built_them(monkeypatch):
 
     class Watched:
         def __init__(self, *arguments, **options):
-            self.solve = splu(*arguments, **options).solve
+            factors = splu(*arguments, **options)
+            self.solve, self.nnz = factors.solve, factors.nnz
             self.threads = [threading.get_ident()]
             built.append(self.threads)
 

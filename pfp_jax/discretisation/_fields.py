@@ -1,0 +1,69 @@
+"""A model's coefficients on a grid, as the fields of the operator, with the period as unit time."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pfp_jax._runtime._arrays import AnyArray
+from pfp_jax.core._coefficients import (
+    check_finite,
+    check_periodic,
+    coefficients,
+    periodicity_mismatch,
+    traced_coefficients,
+)
+from pfp_jax.core._results import Status
+from pfp_jax.core._sde import PeriodicSDE
+from pfp_jax.discretisation._drift_jumps import all_jumps_fit, place_jumps
+from pfp_jax.discretisation._operator import Fields, Operator
+
+_SINGULAR_POINT = (
+    "Move the `bounds` or change the `shape` so that no cell centre lies there (an odd number of "
+    "cells puts one in the middle of the box)."
+)
+
+
+def checked_fields(
+    sde: PeriodicSDE, operator: Operator, phases: Float[np.ndarray, " times"], placed: bool = True
+) -> Fields:
+    """Of a concrete model, which must be finite and periodic. With `placed`, see `place_jumps`."""
+    grid = operator.grid
+    points, times = grid.points.reshape(-1, grid.dim), phases[:, None] * sde.period
+    drift, covariance = coefficients(sde, phases[:, None], points)
+    check_finite(drift, covariance, times, points, "on the grid", _SINGULAR_POINT)
+    check_periodic(sde, points)
+    if placed:
+        drift = place_jumps(sde, grid, phases, drift)
+    drift *= sde.period
+    covariance *= sde.period
+    return operator.fields(drift, covariance)
+
+
+class TracedFields(NamedTuple):
+    fields: Fields
+    status: Int[Array, ""]
+    """Stands for the error that `checked_fields` would raise."""
+    placed: Bool[Array, ""]
+    """False if the drift has more jumps than a traced call can place."""
+
+
+_arranged = jax.jit(Operator.fields, static_argnums=0)
+
+
+def traced_fields(
+    sde: PeriodicSDE, operator: Operator, phases: Float[AnyArray, " times"], placed: bool = True
+) -> TracedFields:
+    """The same for JAX to follow."""
+    grid, fits = operator.grid, jnp.asarray(True)
+    points = grid.points.reshape(-1, grid.dim)
+    drift, covariance = traced_coefficients(sde, phases[:, None], points)
+    finite = jnp.isfinite(drift).all() & jnp.isfinite(covariance).all()
+    faults = {Status.NOT_FINITE: ~finite, Status.NOT_PERIODIC: periodicity_mismatch(sde, points)}
+    status = jnp.select(list(faults.values()), [np.int32(code) for code in faults])
+    if placed:
+        drift, fits = place_jumps(sde, grid, phases, drift), all_jumps_fit(sde, grid, drift)
+    fields = _arranged(operator, drift * sde.period, covariance * sde.period)
+    return TracedFields(fields, status, fits)

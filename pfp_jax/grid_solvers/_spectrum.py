@@ -1,0 +1,48 @@
+"""The result of `floquet`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from pfp_jax._runtime._arrays import AnyArray, is_traced
+from pfp_jax.core._gridded import GridFunction
+from pfp_jax.core._results import Record, Result, summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectrum(Result):
+    """P(t, x | s, y) = Σᵢ exp(exponents[i] (t − s)) forward[i](t, x) backward[i](s, y).
+
+    Attributes:
+        exponents: by falling real part, from the 0 of the periodic density. Imaginary parts are
+            defined modulo the forcing frequency ω, and given between −ω/2 and ω/2.
+        forward: periodic eigenfunctions of the Fokker–Planck equation; the first is the density.
+        backward: those of the backward equation, with ∫ backward[i] forward[j] dx = δᵢⱼ and unit
+            mean square under the density. The first is 1; the second is the Q-function.
+        errors: an estimate of each exponent's error from the grid.
+    """
+
+    exponents: Complex[AnyArray, " modes"]
+    forward: tuple[GridFunction, ...]
+    backward: tuple[GridFunction, ...]
+    errors: Float[AnyArray, " modes"]
+    settings: Record
+    diagnostics: Record
+
+    @property
+    def gap(self) -> Float[AnyArray, ""]:
+        """The rate of convergence: minus the real part of the slowest non-zero exponent."""
+        gap = -self.exponents[..., 1].real
+        return float(gap) if isinstance(self.exponents, np.ndarray) and not gap.ndim else gap
+
+    def __repr__(self) -> str:
+        if is_traced(self.exponents):
+            return summary(f"Spectrum of {len(self.forward)} modes", self.diagnostics)
+        if np.ndim(self.gap):
+            gaps = f"{np.min(self.gap):.6g} to {np.max(self.gap):.6g}"
+            return summary(
+                f"Batch of {np.shape(self.gap)} spectra, with gaps {gaps}", self.diagnostics
+            )
+        listed = ", ".join(f"{exponent:.5g}" for exponent in np.asarray(self.exponents))
+        return summary(f"Spectrum with gap {self.gap:.6g}\n  exponents: {listed}", self.diagnostics)
