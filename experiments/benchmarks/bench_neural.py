@@ -168,7 +168,7 @@ def derivatives() -> None:
 
     def loss(network: Any, method: Any, *arrays: jax.Array) -> jax.Array:
         jet = method(network, *arrays)
-        return jnp.mean((jet.rate - jnp.sum(jet.slopes**2, axis=0) / 2) ** 2)
+        return jnp.mean((jet.operator - jnp.sum(jet.slopes**2, axis=0) / 2) ** 2)
 
     def gradient(*given: Any) -> Any:
         return eqx.filter_value_and_grad(loss)(*given)

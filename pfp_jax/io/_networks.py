@@ -33,17 +33,17 @@ _AXES: dict[str, type[Circle | Walls]] = {"circle": Circle, "walls": Walls}
 _INPUT_ARRAYS = {
     "input_mean": "mean",
     "input_spread": "spread",
-    "input_path": "path",
+    "input_path": "mean_path",
     "input_whitening": "whitening",
-    "input_walls": "walls",
+    "input_walls": "wall_places",
 }
 _INPUT_LAYOUT = {
     "lines": "lines",
     "circles": "circles",
-    "silent": "silent",
+    "silent": "degenerate",
     "harmonics": "harmonics",
     "jumps": "jumps",
-    "tones": "tones",
+    "tones": "fast_harmonics",
 }
 _PLAIN_ARRAYS = ("shift", "stretch", "height")
 

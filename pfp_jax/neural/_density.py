@@ -1,17 +1,17 @@
 """A periodic density held by a network."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, PRNGKeyArray
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 from pfp_jax.core import _checks
-from pfp_jax.core._density import Density, as_observable, as_points, as_time
+from pfp_jax.core._density import Density, Points, Time, as_observable, as_points, as_time
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._observable import Function
 from pfp_jax.core._results import STATIC, Record, Result
 from pfp_jax.neural import _views
 from pfp_jax.neural._expectation import DEFAULT_SAMPLES, expectation
@@ -58,22 +58,22 @@ class NeuralDensity(Result, Density):
             )
         return self._network if is_traced(self._network) else self._network.on_host()
 
-    def _phase(self, t: Any) -> Phase:
+    def _phase(self, t: Time) -> Phase:
         period = self.period if is_traced(self.period) else float(self.period)
         return as_time(t) / period % 1
 
-    def _output(self, t: Any, x: Any) -> tuple[Float[AnyArray, "..."], Bool[AnyArray, "..."]]:
+    def _output(self, t: Time, x: Points) -> tuple[Float[AnyArray, "..."], Bool[AnyArray, "..."]]:
         """log u or u, whichever the network holds, and where it applies."""
         network, phase = self._single(), self._phase(t)
         x = network.units.wrapped(as_points(x, self.dim))
         return network.output(phase, network.units.scaled(x)), network.units.contains(x)
 
-    def __call__(self, t: Any, x: Any) -> Float[AnyArray, "..."]:
+    def __call__(self, t: Time, x: Points) -> Float[AnyArray, "..."]:
         output, inside = self._output(t, x)
         xp = namespace(output, inside)
         return xp.where(inside, xp.exp(output) if self._network.is_logarithmic else output, 0.0)[()]
 
-    def log(self, t: Any, x: Any) -> Float[AnyArray, "..."]:
+    def log(self, t: Time, x: Points) -> Float[AnyArray, "..."]:
         """log u, which does not underflow in many dimensions; −∞ where u is not positive."""
         output, inside = self._output(t, x)
         xp = namespace(output, inside)
@@ -90,7 +90,7 @@ class NeuralDensity(Result, Density):
         return x, weights / weights.sum() if network.is_logarithmic else weights
 
     def expect(
-        self, fn: Callable[[Any], Any], t: Any, *, samples: float | None = None
+        self, fn: Function, t: Time, *, samples: float | None = None
     ) -> Inexact[AnyArray, "..."]:
         """∫ fn(x) u(t, x) dx, by quasi-random importance sampling.
 
@@ -107,7 +107,7 @@ class NeuralDensity(Result, Density):
         _checks.require_memory(32.0 * (count or 0) * (self.dim + 2), "`samples`", "Use fewer.")
         return expectation(network, self._tails, fn, phase, count)
 
-    def sample(self, t: Any, count: float, *, key: PRNGKeyArray) -> Float[AnyArray, "count dim"]:
+    def sample(self, t: Time, count: float, *, key: PRNGKeyArray) -> Float[AnyArray, "count dim"]:
         """Independent draws from u(t, ·), by rejection from the proposal.
 
         The bound is set so that the mass above it, which is undersampled, is about 0.1%. It works
@@ -120,7 +120,9 @@ class NeuralDensity(Result, Density):
         """The values at the layers and cell centres of a grid."""
         return _views.section(self, {}, grid)
 
-    def slice(self, fixed: Mapping[int, float], shape: Any = 100, layers: int = 32) -> GridDensity:
+    def slice(
+        self, fixed: Mapping[int, float], shape: int | Sequence[int] = 100, layers: int = 32
+    ) -> GridDensity:
         """u over the other coordinates, with some held at values: `{2: 1.95, 3: -0.39}`.
 
         It is not normalised again, and so integrates to the marginal density of those values.
@@ -128,7 +130,12 @@ class NeuralDensity(Result, Density):
         return _views.section(self, *_views.free_grid(self, fixed, shape, layers))
 
     def marginal(
-        self, axes: Any, shape: Any = 64, layers: int = 32, *, samples: float = 2**16
+        self,
+        axes: int | Sequence[int],
+        shape: int | Sequence[int] = 64,
+        layers: int = 32,
+        *,
+        samples: float = 2**16,
     ) -> GridDensity:
         """The density of one coordinate, or of several in the order given, over `bounds`.
 

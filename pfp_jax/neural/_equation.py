@@ -1,11 +1,12 @@
 """The Fokker–Planck equation at scattered points, in a network's own coordinates.
 
-With Σ = σσᵀ, it reads 𝓛u + c u = 0, where
+With Σ = σσᵀ, it reads 𝓓u + c u = 0, where
 
-    𝓛 = ∂ₜ + (f − ∇·Σ)·∇ − ½ Σ:∇²,    c = ∇·f − ½ ∇∇:Σ,
+    𝓓 = ∂ₜ + (f − ∇·Σ)·∇ − ½ Σ:∇²,    c = ∇·f − ½ ∇∇:Σ,
 
-and for φ = log u it reads 𝓛φ + c − ½ |σᵀ∇φ|² = 0. The coefficients are found beforehand in
-float64, so the training kernels never call the model.
+and for φ = log u it reads 𝓓φ + c − ½ |σᵀ∇φ|² = 0. So 𝓓u + c u is −T times
+`fokker_planck_residual`, as time is counted in periods here. The coefficients are found beforehand
+in float64, so the training kernels never call the model.
 """
 
 from typing import NamedTuple
@@ -21,19 +22,24 @@ from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural._residual import Coefficients, expanded_coefficients
 from pfp_jax.neural._units import Units
 
+_CAP_PERCENTILE = 85
+"""A mean is capped here, to tame a coefficient that is singular at a wall."""
+
 
 class Equation(NamedTuple):
-    """The coefficients at some points, with time counted in periods."""
+    """The coefficients at some points. Vectors have n = 1 + dim entries, the phase's first."""
 
-    points: Float[AnyArray, "... n"]
-    velocity: Float[AnyArray, "... n"]
-    directions: Float[AnyArray, "... m n"]
-    growth: Float[AnyArray, "..."]
+    points: Float[AnyArray, "*batch n"]
+    velocity: Float[AnyArray, "*batch n"]
+    """The coefficients of the first derivatives in 𝓓."""
+    directions: Float[AnyArray, "*batch m n"]
+    """The columns of σ."""
+    reaction: Float[AnyArray, " *batch"]
     """c."""
 
     @property
     def is_defined(self) -> Bool[np.ndarray, " points"]:
-        return np.isfinite(sum(a.reshape(len(a), -1).sum(axis=1) for a in self))
+        return np.isfinite(sum(array.reshape(len(array), -1).sum(axis=1) for array in self))
 
 
 @eqx.filter_jit
@@ -41,14 +47,6 @@ def _coefficients(
     sde: PeriodicSDE, t: Float[AnyArray, " points"], x: Float[AnyArray, "points dim"]
 ) -> Coefficients:
     return jax.vmap(lambda t, x: expanded_coefficients(sde, t, x))(t, x)
-
-
-def _in_units(sde: PeriodicSDE, units: Units, points: np.ndarray) -> list[np.ndarray]:
-    times = points[:, 0] * np.float64(sde.period)
-    drift, spreading, noise, growth = in_chunks(_coefficients, sde, times, units.states(points))
-    period, scale = sde.period, units.scale
-    noise = noise.swapaxes(1, 2) * (period**0.5 / scale)
-    return [drift * (period / scale), spreading * (period / scale), noise, growth * period]
 
 
 def equation_at(
@@ -61,22 +59,32 @@ def equation_at(
 
     The flux over u is f − ½ ∇·Σ − ½ Σ∇φ, which has the same form with no second derivatives.
     """
-    drift, spreading, directions, growth = _in_units(sde, units, points)
-    velocity = np.column_stack([np.ones(len(points)), drift - spreading])
-    if normals is not None and (rows := normals.any(axis=1)).any():
-        across = np.einsum("nki,nkj,nj->ni", directions[rows], directions[rows], normals[rows])
-        velocity[rows] = np.pad(-across / 2, ((0, 0), (1, 0)))
-        growth[rows] = np.sum((drift - spreading / 2)[rows] * normals[rows], axis=1)
-        directions[rows] = 0
+    period, times = sde.period, points[:, 0] * np.float64(sde.period)
+    drift, divergence, noise, reaction = in_chunks(_coefficients, sde, times, units.states(points))
+    drift, divergence = drift * (period / units.scale), divergence * (period / units.scale)
+    directions, reaction = noise.swapaxes(1, 2) * (period**0.5 / units.scale), reaction * period
+    velocity = np.column_stack([np.ones(len(points)), drift - divergence])
+
+    if normals is not None and normals.any():
+        on_wall = normals.any(axis=1)
+        columns, normal = directions[on_wall], normals[on_wall]
+        conormal = np.einsum("nki,nkj,nj->ni", columns, columns, normal)  # Σn
+        velocity[on_wall, 0], velocity[on_wall, 1:] = 0, -conormal / 2
+        reaction[on_wall] = np.sum((drift - divergence / 2)[on_wall] * normal, axis=1)
+        directions[on_wall] = 0
+
     if directions.shape[1] > sde.dim:  # fewer directions give the same Σ
         directions = np.linalg.qr(np.nan_to_num(directions)).R
-    arrays = points, velocity, np.pad(directions, ((0, 0), (0, 0), (1, 0))), growth
-    with np.errstate(over="ignore"):
-        return Equation(*(array.astype(np.float32) for array in arrays))
+    directions = np.pad(directions, ((0, 0), (0, 0), (1, 0)))  # the phase has no noise
+    with np.errstate(over="ignore"):  # `is_defined` finds what overflows
+        return Equation(*(a.astype(np.float32) for a in (points, velocity, directions, reaction)))
 
 
 def typical_rate(equation: Equation) -> Float[np.ndarray, ""]:
     """The size of the equation's terms: of c, or of the diffusion where there is little c."""
-    sizes = np.abs(equation.growth), np.sum(np.square(equation.directions), axis=(-2, -1)) / 2
-    # The cap tames a coefficient that is singular at a wall.
-    return np.array(max(np.minimum(a, np.percentile(a, 85)).mean() for a in sizes), np.float32)
+
+    def capped_mean(sizes: Float[np.ndarray, " *batch"]) -> float:
+        return np.minimum(sizes, np.percentile(sizes, _CAP_PERCENTILE)).mean()
+
+    diffusion = np.sum(np.square(equation.directions), axis=(-2, -1)) / 2
+    return np.array(max(capped_mean(np.abs(equation.reaction)), capped_mean(diffusion)), np.float32)

@@ -1,8 +1,6 @@
-"""What a log-density network sees: scaled states, and features that respect each kind of axis.
+"""What a log-density network sees: scaled states, and features that respect each kind of axis."""
 
-A *point* is (phase, z), where the phase is t/T and z = (x − centre)/scale. Points are made in
-float64, so that the network can work in float32 whatever the units.
-"""
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,126 +10,190 @@ from jaxtyping import Array, Float
 
 from pfp_jax._runtime._arrays import AnyArray, namespace
 from pfp_jax.core import _fourier
-from pfp_jax.core._boundaries import Circle, Walls
 from pfp_jax.core._coefficients import coefficients, is_steady, scattered_phases, some_rows
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.neural import _time_features
+from pfp_jax.neural._time_features import HARMONICS, jumps_and_fast_harmonics, time_features
 from pfp_jax.neural._units import Units
 from pfp_jax.sampling._collocation import Snapshots
 from pfp_jax.sampling._settling import check_spread
 
-_PATH_HARMONICS = 8
+SCALING_CHAINS, _WHITENING_CHAINS = 64, 256
+"""Scales only condition the training, so some of the chains are enough to find them."""
+_MEAN_PATH_HARMONICS = 8
+"""The mean path need only be rough, since the network learns what it leaves."""
+_FRAMES_PER_HARMONIC = 4
+"""The mean path follows a fast harmonic only if the snapshots are twice its Nyquist rate."""
+_NEGLIGIBLE_MOTION = 0.05
+"""In standard deviations: a smaller term of the mean path is mostly sampling noise."""
+_LEAST_VARIANCE = 1e-6
+"""Of a correlation matrix: whitening magnifies no direction by more than a thousand."""
+_PROBE_STATES = 64
+_DEGENERATE_RATIO = 1e-6
+"""Noise has died out at a wall if its variance there is below this share of that inside."""
+_LEAST_DISTANCE = 1e-12
+"""From a wall, in z, so that its logarithm is finite on the wall itself."""
 
 
-SCALING_CHAINS = 64
+class Wall(NamedTuple):
+    coordinate: int
+    side: int
+    """0 for the low end, and 1 for the high."""
 
 
-def mean_path_threshold(values: Float[np.ndarray, "times chains k"]) -> Float[np.ndarray, " k"]:
-    return 0.05 * values.std(axis=1).mean(axis=0)
+def walls_of(sde: PeriodicSDE) -> dict[Wall, float]:
+    """Each reflecting wall, with its place."""
+    walls = {}
+    for coordinate, axis in enumerate(sde.boundaries):
+        for side, place in enumerate((axis.low, axis.high)):
+            if axis.reflects and np.isfinite(place):
+                walls[Wall(coordinate, side)] = place
+    return walls
 
 
-def silent_walls(sde: PeriodicSDE, states: Float[np.ndarray, "n dim"]) -> list[tuple[int, int]]:
-    """The coordinate and side (0 low, 1 high) of each wall at which the noise dies out."""
-    states = some_rows(states, 64).astype(float)
+def degenerate_boundaries(sde: PeriodicSDE, states: Float[np.ndarray, "n dim"]) -> list[Wall]:
+    """The walls at which the noise across them dies out."""
+    states = some_rows(states, _PROBE_STATES).astype(float)
     phases, found = scattered_phases(len(states)), []
-    for index, axis in enumerate(sde.axes):
-        for side, wall in enumerate((axis.low, axis.high) if isinstance(axis, Walls) else ()):
-            if np.isfinite(wall):
-                both = np.stack([np.where(np.arange(sde.dim) == index, wall, states), states])
-                there, inside = coefficients(sde, phases, both)[1][..., index, index].mean(axis=1)
-                found += [(index, side)] * (not there > 1e-6 * inside)
+    for wall, place in walls_of(sde).items():
+        on_wall = states.copy()
+        on_wall[:, wall.coordinate] = place
+        _, covariance = coefficients(sde, phases, np.stack([on_wall, states]))
+        there, inside = covariance[..., wall.coordinate, wall.coordinate].mean(axis=1)
+        if not there > _DEGENERATE_RATIO * inside:
+            found.append(wall)
     return found
 
 
-def units_of(sde: PeriodicSDE, seen: Snapshots, silent: list[tuple[int, int]]) -> Units:
-    check_spread(seen.states[:, :64].astype(float))
-    states = seen.states[:, :64].reshape(-1, sde.dim).astype(float)
+def units_of(sde: PeriodicSDE, snapshots: Snapshots, degenerate: list[Wall]) -> Units:
+    states = snapshots.states[:, :SCALING_CHAINS].astype(float)
+    check_spread(states)
+    states = states.reshape(-1, sde.dim)
     centre, scale = states.mean(axis=0), states.std(axis=0)
-    for index, axis in enumerate(sde.axes):
-        if isinstance(axis, Circle):  # so that z is an angle from −π to π
+    for index, axis in enumerate(sde.boundaries):
+        if axis.is_periodic:  # so that z is an angle from −π to π
             centre[index], scale[index] = axis.low + axis.length / 2, axis.length / (2 * np.pi)
-        elif isinstance(axis, Walls) and (index, 0) in silent:  # keeps the digits near the wall
+        elif Wall(index, 0) in degenerate:  # keeps the digits near the wall
             centre[index] = axis.low
     return Units(centre, scale, sde.axes)
+
+
+def mean_path_threshold(values: Float[np.ndarray, "times chains k"]) -> Float[np.ndarray, " k"]:
+    """The least Fourier coefficient that the mean path of each of these values keeps."""
+    return _NEGLIGIBLE_MOTION * values.std(axis=1).mean(axis=0)
+
+
+def _state_features(
+    z: Float[AnyArray, "*batch dim"],
+    lines: tuple[int, ...],
+    circles: tuple[int, ...],
+    degenerate: tuple[int, ...],
+    wall_places: Float[AnyArray, " degenerate"],
+) -> Float[AnyArray, "*batch features"]:
+    xp = namespace(z)
+
+    def columns(indices: tuple[int, ...]) -> Float[AnyArray, "*batch _"]:
+        if indices == tuple(range(z.shape[-1])):
+            return z
+        return xp.stack([z[..., index] for index in indices], axis=-1)
+
+    parts = []
+    if lines:
+        parts.append(columns(lines))
+    if circles:
+        parts += [xp.cos(columns(circles)), xp.sin(columns(circles))]
+    if degenerate:
+        parts.append(xp.log(xp.abs(columns(degenerate) - wall_places) + _LEAST_DISTANCE))
+    return xp.concatenate(parts, axis=-1)
 
 
 class Inputs(eqx.Module):
     """Functions of the phase, and features of z: standardised, and whitened about their mean path.
 
-    A feature is z itself on a line or between walls, and a cosine or sine on a circle. Where the
-    noise dies out at a wall, the density follows a power law, so the log distance is one too.
+    A feature is z itself on a line or between walls, and a cosine or sine on a circle. At a
+    degenerate boundary the density follows a power law, so the log distance from it is one too.
+    Checkpoints store the arrays in the order of these fields.
     """
 
-    mean: Float[AnyArray, "features"]
-    spread: Float[AnyArray, "features"]
-    path: Float[AnyArray, "terms features"]
+    mean: Float[AnyArray, " features"]
+    spread: Float[AnyArray, " features"]
+    mean_path: Float[AnyArray, "terms features"]
     whitening: Float[AnyArray, "features features"]
-    walls: Float[AnyArray, "silent"]
+    wall_places: Float[AnyArray, " degenerate"]
+    """The z of each degenerate boundary."""
     lines: tuple[int, ...] = eqx.field(static=True)
     circles: tuple[int, ...] = eqx.field(static=True)
-    silent: tuple[int, ...] = eqx.field(static=True)
+    degenerate: tuple[int, ...] = eqx.field(static=True)
+    """The coordinate of each degenerate boundary."""
     harmonics: int = eqx.field(static=True)
     jumps: tuple[float, ...] = eqx.field(static=True, default=())
-    tones: tuple[int, ...] = eqx.field(static=True, default=())
+    fast_harmonics: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def size(self) -> int:
-        return 2 * (self.harmonics + len(self.tones) + len(self.mean)) + len(self.jumps)
+        of_time = 2 * (self.harmonics + len(self.fast_harmonics)) + len(self.jumps)
+        return of_time + 2 * len(self.mean)
 
-    def features(self, z: Float[AnyArray, "... dim"]) -> Float[AnyArray, "... features"]:
-        xp = namespace(z)
+    def features(self, z: Float[AnyArray, "*batch dim"]) -> Float[AnyArray, "*batch features"]:
+        return _state_features(z, self.lines, self.circles, self.degenerate, self.wall_places)
 
-        def pick(axes: tuple[int, ...]) -> AnyArray:
-            return (
-                z if axes == tuple(range(z.shape[-1])) else xp.stack([z[..., i] for i in axes], -1)
-            )
-
-        parts = [pick(self.lines)] if self.lines else []
-        if self.circles:
-            parts += [xp.cos(pick(self.circles)), xp.sin(pick(self.circles))]
-        if self.silent:
-            parts.append(xp.log(xp.abs(pick(self.silent) - self.walls) + 1e-12))
-        return xp.concatenate(parts, axis=-1)
-
-    def offset(self, points: Float[AnyArray, "... n"]) -> Float[AnyArray, "... features"]:
+    def offset(self, points: Float[AnyArray, "*batch n"]) -> Float[AnyArray, "*batch features"]:
         """The features, less their mean at the same phase."""
-        return self.features(points[..., 1:]) - _fourier.series(self.path, points[..., 0])
+        return self.features(points[..., 1:]) - _fourier.series(self.mean_path, points[..., 0])
 
     def __call__(
         self, point: Float[Array, " n"]
-    ) -> tuple[Float[Array, "size"], Float[Array, "lines"]]:
+    ) -> tuple[Float[Array, " size"], Float[Array, " lines"]]:
         """The network's input, and how far each unbounded coordinate is from its mean path."""
         features = self.features(point[1:])
-        offset = features - _fourier.series(self.path, point[0])
-        clock = _time_features.time_features(point[0], self.harmonics, self.tones, self.jumps)
-        parts = [*clock, (features - self.mean) / self.spread, offset @ self.whitening]
+        offset = features - _fourier.series(self.mean_path, point[0])
+        of_time = time_features(point[0], self.harmonics, self.fast_harmonics, self.jumps)
+        parts = [*of_time, (features - self.mean) / self.spread, offset @ self.whitening]
         return jnp.concatenate(parts), offset[: len(self.lines)]
+
+
+def _whitening(offsets: Float[np.ndarray, "n features"]) -> Float[np.ndarray, "features features"]:
+    """Each column is standardised, then all are multiplied by their correlation to the power −½."""
+    spread = offsets.std(axis=0)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(offsets / spread, rowvar=False)))
+    return (axes / np.sqrt(np.maximum(variances, _LEAST_VARIANCE))) @ axes.T / spread[:, None]
 
 
 def inputs_of(
     sde: PeriodicSDE,
     units: Units,
     points: Float[np.ndarray, "times chains n"],
-    silent: list[tuple[int, int]],
+    degenerate: list[Wall],
 ) -> Inputs:
-    circles = tuple(i for i, axis in enumerate(sde.axes) if isinstance(axis, Circle))
-    lines = tuple(i for i in range(sde.dim) if i not in circles)
-    walls = np.array([units.ends[side, index] for index, side in silent])
-    layout = (lines, circles, tuple(index for index, _ in silent))
-    none = np.zeros(0)
-    points = points[:, :256].astype(float)
-    features = Inputs(none, none, none, none, walls, *layout, 0).features(points[..., 1:])
-    phases, steady = points[:, 0, 0], is_steady(sde)
-    least = 0.05 * features.std(axis=1).mean(axis=0)
-    jumps, tones = (
-        ((), ()) if steady else _time_features.jumps_and_tones(sde, units.states(points[:, 0]))
+    circles = tuple(index for index, axis in enumerate(sde.boundaries) if axis.is_periodic)
+    lines = tuple(index for index in range(sde.dim) if index not in circles)
+    coordinates = tuple(wall.coordinate for wall in degenerate)
+    wall_places = np.array([units.ends[wall.side, wall.coordinate] for wall in degenerate])
+    points = points[:, :_WHITENING_CHAINS].astype(float)
+    phases = points[:, 0, 0]
+    features = _state_features(points[..., 1:], lines, circles, coordinates, wall_places)
+
+    jumps: tuple[float, ...] = ()
+    fast: tuple[int, ...] = ()
+    harmonics = path_harmonics = 0
+    if not is_steady(sde):
+        jumps, fast = jumps_and_fast_harmonics(sde, units.states(points[:, 0]))
+        resolved = [number for number in fast if _FRAMES_PER_HARMONIC * number <= len(phases)]
+        harmonics, path_harmonics = HARMONICS, max([_MEAN_PATH_HARMONICS, *resolved])
+
+    threshold = mean_path_threshold(features)
+    mean_path = _fourier.fit(phases, features.mean(axis=1), path_harmonics, threshold)
+    offsets = features - _fourier.series(mean_path, phases)[:, None]
+    inputs = Inputs(
+        mean=features.mean(axis=(0, 1)),
+        spread=features.std(axis=(0, 1)),
+        mean_path=mean_path,
+        whitening=_whitening(offsets.reshape(-1, features.shape[-1])),
+        wall_places=wall_places,
+        lines=lines,
+        circles=circles,
+        degenerate=coordinates,
+        harmonics=harmonics,
+        jumps=jumps,
+        fast_harmonics=fast,
     )
-    harmonics = max([_PATH_HARMONICS, *(tone for tone in tones if 4 * tone <= len(phases))])
-    path = _fourier.fit(phases, features.mean(axis=1), 0 if steady else harmonics, least)
-    offsets = (features - _fourier.series(path, phases)[:, None]).reshape(-1, path.shape[1])
-    width = offsets.std(axis=0)
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(offsets / width, rowvar=False)))
-    whitening = (axes / np.sqrt(np.maximum(variances, 1e-6))) @ axes.T / width[:, None]
-    arrays = features.mean(axis=(0, 1)), features.std(axis=(0, 1)), path, whitening, walls
-    inputs = Inputs(*arrays, *layout, 0 if steady else _time_features.HARMONICS, jumps, tones)
     return jax.tree.map(lambda array: array.astype(np.float32), inputs)

@@ -1,15 +1,18 @@
 """The driver of both training methods: rounds of steps, their history, and the best network."""
 
+import enum
 import functools
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, SupportsFloat, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree, Shaped
 
 from pfp_jax._runtime import _hosts
 from pfp_jax._runtime._arrays import read_only
@@ -26,6 +29,8 @@ _CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 @functools.cache
 def compiled(kernel: Callable[..., T]) -> Callable[..., T]:
+    """The kernel under `jit`, with its products in full float32 on any device."""
+
     @functools.wraps(kernel)
     def at_full_precision(*arguments: Any) -> T:
         with jax.default_matmul_precision("highest"):
@@ -34,16 +39,29 @@ def compiled(kernel: Callable[..., T]) -> Callable[..., T]:
     return eqx.filter_jit(at_full_precision, **cpu_tuning(_CPU_OPTIONS))
 
 
+class Stream(enum.IntEnum):
+    """The independent streams of random numbers that a seed gives to training."""
+
+    DATA = 1
+    BATCHES = 2
+    """Each round has its own, so that a resumed run needs no generator's state."""
+    WEIGHTS = 3
+
+
 class State(NamedTuple):
-    model: Any
-    optimiser: Any
+    model: PyTree
+    optimiser: optax.OptState
+
+
+def round_up(count: int, multiple: int) -> int:
+    return count + -count % multiple
 
 
 def _map_arrays(function: Callable[[Any], Any], tree: T) -> T:
     return jax.tree.map(lambda leaf: function(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-def on_all_devices(kernel: Callable[..., State], shared: tuple[Any, ...], batches: Any) -> State:
+def on_all_devices(kernel: Callable[..., State], shared: tuple[Any, ...], batches: PyTree) -> State:
     """`kernel(*shared, batches)`, with the second axis of `batches` sharded over every device.
 
     The compiler adds the sum of the gradients across devices. The result is on the host.
@@ -68,20 +86,20 @@ def _replicating(kernel: Callable[..., State], everywhere: NamedSharding) -> Cal
     return lambda *arguments: eqx.filter_shard(kernel(*arguments), everywhere)
 
 
-def named_arrays(tree: Any) -> dict[str, np.ndarray]:
+def named_arrays(tree: PyTree) -> dict[str, Shaped[np.ndarray, "..."]]:
     """The arrays of a pytree, by their number within it."""
     leaves = filter(eqx.is_array, jax.tree.leaves(tree))
     return {str(number): np.asarray(leaf) for number, leaf in enumerate(leaves)}
 
 
-def with_arrays(tree: T, arrays: Mapping[str, np.ndarray]) -> T:
+def with_arrays(tree: T, arrays: Mapping[str, Shaped[np.ndarray, "..."]]) -> T:
     """The inverse of `named_arrays`, given a pytree of the same form."""
     numbers = itertools.count()
     return _map_arrays(lambda _: arrays[str(next(numbers))], tree)
 
 
 class Outcome(NamedTuple):
-    model: Any
+    model: PyTree
     """The one with the least "loss"."""
     history: Record
     best: int
@@ -92,7 +110,7 @@ class Outcome(NamedTuple):
 def run_rounds(
     state: State,
     advance: Callable[[State, int], State],
-    measure: Callable[[Any], dict[str, Any]],
+    measure: Callable[[PyTree], Mapping[str, SupportsFloat]],
     steps: list[int],
     progress: bool,
     checkpoint: Checkpoint,
@@ -100,13 +118,14 @@ def run_rounds(
     """`advance` through rounds of so many steps, and `measure` the model after each."""
     state = _map_arrays(np.asarray, state)
     history = {name: [float(value)] for name, value in measure(state.model).items()}
-    kept, warnings = state.model, []
-    if saved := checkpoint.saved("training"):
-        state, kept = with_arrays((state, kept), under("arrays", saved))
+    best_model, warnings = state.model, []
+    saved = checkpoint.saved("training")
+    if saved:
+        state, best_model = with_arrays((state, best_model), under("arrays", saved))
         history = {name: saved[name].tolist() for name in history}
 
     def snapshot() -> dict[str, Any]:
-        return prefixed("arrays", named_arrays((state, kept))) | history
+        return prefixed("arrays", named_arrays((state, best_model))) | history
 
     def best() -> int:
         return int(np.argmin(np.nan_to_num(history["loss"], nan=np.inf)))
@@ -118,8 +137,8 @@ def run_rounds(
     ):
         for number in range(first, len(steps)):
             trial = advance(state, number)
-            # The first process's values hold for all, so that all stop together.
             found = measure(trial.model)
+            # The first process's values hold for all, so that all stop together.
             row = _hosts.gather([float(found[name]) for name in history])[0]
             if not np.isfinite(row).all():
                 warnings.append(
@@ -130,10 +149,12 @@ def run_rounds(
                 break
             for values, value in zip(history.values(), row.tolist(), strict=True):
                 values.append(value)
-            state, kept = trial, trial.model if best() == number + 1 else kept
+            state = trial
+            if best() == number + 1:
+                best_model = trial.model
             bar.set_postfix(loss=f"{history['loss'][-1]:.3g}", refresh=False)
             bar.update(steps[number])
             offer()
     columns = {"step": np.cumsum([0, *steps])[: len(history["loss"])], **history}
     record = Record(**{name: read_only(np.array(values)) for name, values in columns.items()})
-    return Outcome(_map_arrays(jnp.asarray, kept), record, best(), warnings)
+    return Outcome(_map_arrays(jnp.asarray, best_model), record, best(), warnings)

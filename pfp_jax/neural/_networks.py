@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 from pfp_jax.core._identity import code_digest
@@ -22,6 +22,12 @@ Network: TypeAlias = Callable[[Float[Array, " inputs"]], Float[Array, "..."]]
 
 REACH = 3.0
 """The scaled inputs of the paper's network run from −REACH to REACH, where sigmoids bend."""
+_HIDDEN_GAIN = 1.5
+"""On the weights that follow a SiLU, to make up for the variance that it takes away."""
+_OUTPUT_GAIN = 0.1
+"""A new network is nearly flat, so the density starts as the confining Gaussian."""
+_TILT_LIMIT = 3
+"""In standard deviations: where the features of a tilt level off."""
 
 
 class RidgeNetwork(eqx.Module):
@@ -39,7 +45,8 @@ class RidgeNetwork(eqx.Module):
         self, inputs: int, hidden: Sequence[int], squares: int, rng: np.random.Generator
     ) -> None:
         sizes = [*itertools.pairwise([inputs, *hidden]), (sum(hidden) + inputs, 1 + squares)]
-        gains = [1.0, *[1.5] * (len(hidden) - 1), 0.1]
+        gains = np.full(len(sizes), _HIDDEN_GAIN)
+        gains[0], gains[-1] = 1.0, _OUTPUT_GAIN
         self.layers = [
             rng.normal(0, gain / m**0.5, (m + 1, n)).astype(np.float32)
             for (m, n), gain in zip(sizes, gains, strict=True)
@@ -51,7 +58,8 @@ class RidgeNetwork(eqx.Module):
         forms = inputs @ last[:row] + last[-1]
         for layer in hidden:
             h = jax.nn.silu(h @ layer[:-1] + layer[-1])
-            forms, row = forms + h @ last[row : row + len(h)], row + len(h)
+            forms = forms + h @ last[row : row + len(h)]
+            row += len(h)
         return forms[0] - jnp.sum(forms[1:] ** 2)
 
 
@@ -72,33 +80,37 @@ class SigmoidNetwork(eqx.Module):
         rng: np.random.Generator,
     ) -> None:
         sizes = list(itertools.pairwise([inputs, *hidden, 1]))
-        self.weights = [
-            (factor * (6 / sum(size)) ** 0.5 * rng.uniform(-1, 1, size)).astype(np.float32)
-            for factor, size in zip([gain] * len(hidden) + [1.0], sizes, strict=True)
-        ]
-        self.biases, self.centred = [np.zeros(n, np.float32) for _, n in sizes], centred
+        self.weights = []
+        for layer, size in enumerate(sizes):
+            glorot_limit = (6 / sum(size)) ** 0.5
+            limit = gain * glorot_limit if layer < len(hidden) else glorot_limit
+            self.weights.append((limit * rng.uniform(-1, 1, size)).astype(np.float32))
+        self.biases = [np.zeros(outputs, np.float32) for _, outputs in sizes]
+        self.centred = centred
         if centred:  # spreads the first layer's steps over the box, instead of through its middle
             self.biases[0] += np.sum(rng.uniform(-REACH, REACH, sizes[0]) * self.weights[0], axis=0)
 
     def __call__(self, h: Float[Array, " inputs"]) -> Float[Array, ""]:
         for weights, biases in zip(self.weights[:-1], self.biases, strict=False):
-            h = jax.nn.sigmoid(h @ weights + biases) - 0.5 * self.centred
+            h = jax.nn.sigmoid(h @ weights + biases)
+            if self.centred:
+                h = h - 0.5
         return (h @ self.weights[-1] + self.biases[-1])[0]
 
 
 class _Linen(eqx.Module):
-    variables: Any
+    variables: PyTree
     module: Any = eqx.field(static=True)
 
-    def __call__(self, inputs: Array) -> Array:
+    def __call__(self, inputs: Float[Array, " inputs"]) -> Float[Array, "..."]:
         return self.module.apply(self.variables, inputs)
 
 
 class _Nnx(eqx.Module):
-    state: Any
+    state: PyTree
     graph: Any = eqx.field(static=True)
 
-    def __call__(self, inputs: Array) -> Array:
+    def __call__(self, inputs: Float[Array, " inputs"]) -> Float[Array, "..."]:
         return sys.modules["flax.nnx"].merge(self.graph, self.state)(inputs)
 
 
@@ -118,7 +130,7 @@ def _is_flax(network: Any, api: str) -> bool:
     return f"flax.{api}" in sys.modules and isinstance(network, sys.modules[f"flax.{api}"].Module)
 
 
-def own_network(network: Any, inputs: int, key: PRNGKeyArray) -> Any:
+def own_network(network: Any, inputs: int, key: PRNGKeyArray) -> Network:
     """The user's network, or what their function builds, as a callable pytree."""
     fix = (
         f"It must map shape ({inputs},) to one number. Pass a function of that size and a key, as "
@@ -126,16 +138,14 @@ def own_network(network: Any, inputs: int, key: PRNGKeyArray) -> Any:
     )
     example = jnp.zeros(inputs, jnp.float32)
     try:
-        built = (
-            _is_flax(network, "linen")
-            or _is_flax(network, "nnx")
-            or isinstance(network, eqx.Module)
-        )
-        network = network if built else network(inputs, key)
+        is_module = isinstance(network, eqx.Module)
+        if not (is_module or _is_flax(network, "linen") or _is_flax(network, "nnx")):
+            network = network(inputs, key)
         if _is_flax(network, "linen"):
             network = _Linen(network.init(key, example), network)
         elif _is_flax(network, "nnx"):
-            network = _Nnx(*sys.modules["flax.nnx"].split(network)[::-1])
+            graph, state = sys.modules["flax.nnx"].split(network)
+            network = _Nnx(state, graph)
         shape = eqx.filter_eval_shape(lambda built: built(example), network).shape
     except Exception as error:
         raise ValueError(f"`network` could not be built and called: {error}. {fix}") from error
@@ -146,14 +156,14 @@ def own_network(network: Any, inputs: int, key: PRNGKeyArray) -> Any:
     return network
 
 
-def network_digest(network: Any, inputs: int) -> str:
+def network_digest(network: Network, inputs: int) -> str:
     return code_digest(lambda f, x: f(x), network, jnp.zeros(inputs, jnp.float32))
 
 
 def tilt_features(inputs: Inputs, points: Float[AnyArray, "... n"]) -> Float[AnyArray, "... terms"]:
     """Whitened features, bounded so that a tilt leaves the tails alone, and their products."""
     xp = namespace(points)
-    first = 3 * xp.tanh(inputs.offset(points) @ inputs.whitening / 3)
+    first = _TILT_LIMIT * xp.tanh(inputs.offset(points) @ inputs.whitening / _TILT_LIMIT)
     rows, columns = np.triu_indices(first.shape[-1])
     return xp.concatenate([first, first[..., rows] * first[..., columns]], axis=-1)
 
@@ -161,7 +171,7 @@ def tilt_features(inputs: Inputs, points: Float[AnyArray, "... n"]) -> Float[Any
 class LogDensity(eqx.Module):
     """log u up to a constant: the network, less a quadratic that keeps the mass from escaping."""
 
-    network: Any
+    network: Network
     log_precision: Float[AnyArray, " lines"]
     inputs: Inputs
     tilt: Float[AnyArray, " terms"] | None = None
@@ -177,7 +187,7 @@ class LogDensity(eqx.Module):
 class PlainDensity(eqx.Module):
     """u itself, as the paper has it: `height` times the network of an affine map of the point."""
 
-    network: Any
+    network: Network
     shift: Float[AnyArray, " n"]
     stretch: Float[AnyArray, " n"]
     height: Float[AnyArray, ""]

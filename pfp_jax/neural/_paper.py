@@ -1,11 +1,11 @@
 """The paper's method (§4): a network for u itself, held up by Monte Carlo reference data."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax.core._errors import warn
@@ -14,14 +14,24 @@ from pfp_jax.core._gridded import GridDensity, check_density
 from pfp_jax.core._identity import digest
 from pfp_jax.core._results import Record
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.neural import _audit, _networks
+from pfp_jax.neural import _networks
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.neural._equation import equation_at, typical_rate
-from pfp_jax.neural._loop import State, compiled, on_all_devices, run_rounds
+from pfp_jax.neural._loop import (
+    Outcome,
+    State,
+    Stream,
+    compiled,
+    on_all_devices,
+    round_up,
+    run_rounds,
+)
+from pfp_jax.neural._networks import REACH, PlainDensity
 from pfp_jax.neural._normalised import NormalisedNetwork
 from pfp_jax.neural._paper_losses import (
     LOSSES,
     PointSets,
+    Reference,
     epoch_kernel,
     losses_kernel,
     optimiser_of,
@@ -29,7 +39,8 @@ from pfp_jax.neural._paper_losses import (
 from pfp_jax.neural._proposal import UniformProposal
 from pfp_jax.neural._recipe import Recipe
 from pfp_jax.neural._tails import tails_outside_box
-from pfp_jax.neural._units import Units
+from pfp_jax.neural._units import Bounds, Units
+from pfp_jax.neural._validation import compare_moments
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._boxes import PointDensity, box_centres, boxes_around, monte_carlo_at
 from pfp_jax.sampling._collocation import collocate, decorrelated
@@ -37,21 +48,39 @@ from pfp_jax.sampling._monte_carlo import monte_carlo
 from pfp_jax.sampling._prepare import Settled
 
 _REFERENCE_STEPS = 10**9
+"""Of Monte Carlo, as in the paper's two-dimensional examples."""
+_REFERENCE_CELLS = 100
+"""Along each coordinate and along time, for a histogram in one or two dimensions."""
+_REFERENCE_BOXES, _MIN_BOXES_ALONG, _BOX_LAYERS = 1e6, 24, 32
+"""Above two dimensions only the boxes around the points are counted. Each is twice as wide as a
+cell of a grid with a million, so that paths visit it, but never so wide as to blur the density."""
+_SLACK = 1e-6
+"""As a share of the box or of the period: room for float32's rounding."""
+_FRESH_FRAMES = 128
+"""Of paths for the final check: sixteen in each part of the period that it looks at."""
 _POOR_FIT = 0.3
+"""A relative misfit beyond the data's own noise. A network that has collapsed to zero has 1."""
 
 
-def check_reference(sde: PeriodicSDE, bounds: Any, reference: Any) -> None:
+class _ReferenceData(NamedTuple):
+    times: Float[np.ndarray, " points"]
+    states: Float[np.ndarray, "points dim"]
+    values: Float[np.ndarray, " points"]
+    relative_noise: float
+
+
+def check_reference(sde: PeriodicSDE, bounds: Bounds, reference: Any) -> None:
     if isinstance(reference, GridDensity):
         check_density(sde, reference)
         (low, high), (first, last) = np.array(bounds).T, np.array(reference.grid.bounds).T
-        slack = 1e-6 * (high - low)
+        slack = _SLACK * (high - low)
         if np.any((low < first - slack) | (high > last + slack)):
             raise ValueError(
                 f"`reference` covers {reference.grid.bounds}, which does not hold all of `bounds`. "
                 f"Pass the same box to both."
             )
     elif isinstance(reference, PointDensity):
-        if reference.grid.dim != sde.dim or abs(reference.period / sde.period - 1) > 1e-6:
+        if reference.grid.dim != sde.dim or abs(reference.period / sde.period - 1) > _SLACK:
             raise ValueError(
                 "`reference` has another dimension or period than `sde`. Pass its own model."
             )
@@ -64,139 +93,161 @@ def check_reference(sde: PeriodicSDE, bounds: Any, reference: Any) -> None:
 
 def _reference_data(
     sde: PeriodicSDE,
-    bounds: Any,
-    reference: Any,
-    points: tuple[np.ndarray, np.ndarray],
+    bounds: Bounds,
+    reference: GridDensity | PointDensity | None,
+    times: Float[np.ndarray, " points"],
+    states: Float[np.ndarray, "points dim"],
     options: dict[str, Any],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Times, states, densities and their relative noise. Points move to their boxes' centres."""
+) -> _ReferenceData:
+    """Line 2 of Algorithm 1. Points move to the centres of the boxes in which paths are counted."""
     if reference is None and sde.dim <= 2:
-        reference = monte_carlo(sde, Grid(bounds, 100, 100), _REFERENCE_STEPS, **options)
+        grid = Grid(bounds, _REFERENCE_CELLS, layers=_REFERENCE_CELLS)
+        reference = monte_carlo(sde, grid, _REFERENCE_STEPS, **options)
     elif reference is None:
-        grid = Grid(bounds, max(round(1e6 ** (1 / sde.dim) / 2), 24), 32)
-        reference = monte_carlo_at(sde, grid, *points, _REFERENCE_STEPS, **options)
-    noise = reference.diagnostics.get("relative_standard_error", 0.0)
+        along = max(round(_REFERENCE_BOXES ** (1 / sde.dim) / 2), _MIN_BOXES_ALONG)
+        grid = Grid(bounds, along, layers=_BOX_LAYERS)
+        reference = monte_carlo_at(sde, grid, times, states, _REFERENCE_STEPS, **options)
+    noise = float(reference.diagnostics.get("relative_standard_error", 0.0))
     if isinstance(reference, PointDensity):
-        return reference.times, reference.states, reference.values, noise
-    boxes = boxes_around(sde, reference.grid, *points)
-    return *box_centres(reference.grid, sde.period, boxes), reference.values[tuple(boxes.T)], noise
+        return _ReferenceData(reference.times, reference.states, reference.values, noise)
+    boxes = boxes_around(sde, reference.grid, times, states)
+    times, states = box_centres(reference.grid, sde.period, boxes)
+    return _ReferenceData(times, states, reference.values[tuple(boxes.T)], noise)
 
 
 def _new_model(
-    recipe: Recipe, units: Units, period: float, values: np.ndarray, network: Any, key: PRNGKeyArray
-) -> Any:
-    size = len(units.axes) + 1
+    recipe: Recipe,
+    units: Units,
+    period: float,
+    values: Float[np.ndarray, " points"],
+    network: Any,
+    key: PRNGKeyArray,
+) -> PlainDensity:
+    """Line 1 of Algorithm 1."""
     if network is None:
-        built = _networks.SigmoidNetwork(
-            size,
-            recipe.hidden,
-            recipe.gain,
-            recipe.scaled,
-            _noise.generator(_noise.seed_of(key), 3),
+        rng = _noise.generator(_noise.seed_of(key), Stream.WEIGHTS)
+        network = _networks.SigmoidNetwork(
+            1 + units.dim, recipe.hidden, recipe.gain, recipe.scaled, rng
         )
     else:
-        built = _networks.own_network(network, size, key)
-    if recipe.scaled:
-        shift, stretch = _networks.REACH * np.array(
-            [[-1] + [0] * (size - 1), [2] + [1] * (size - 1)]
-        )
-    else:
-        shift, stretch = np.r_[0, units.centre], np.r_[period, units.scale]
-    height = np.abs(values).max() if recipe.scaled and values.any() else 1
-    return _networks.PlainDensity(
-        built, *(np.asarray(a, np.float32) for a in (shift, stretch, height))
-    )
+        network = _networks.own_network(network, 1 + units.dim, key)
+    if recipe.scaled:  # the phase runs from 0 to 1, and z from −1 to 1
+        shift = np.append(-REACH, np.zeros(units.dim))
+        stretch = np.append(2 * REACH, np.full(units.dim, REACH))
+        height = np.abs(values).max() if values.any() else 1
+    else:  # back to t and x themselves
+        shift, stretch, height = np.append(0, units.centre), np.append(period, units.scale), 1
+    return PlainDensity(network, *(np.asarray(a, np.float32) for a in (shift, stretch, height)))
+
+
+def _fit(
+    recipe: Recipe,
+    model: PlainDensity,
+    sets: PointSets,
+    period: float,
+    seed: tuple[int, ...],
+    progress: bool,
+    checkpoint: Checkpoint,
+) -> Outcome:
+    """Lines 3 to 7 of Algorithm 1, for a set number of epochs."""
+    batch = min(recipe.batch, recipe.points)
+    shape = (recipe._batches, round_up(batch, jax.device_count()))
+    rate, height = typical_rate(sets.residual), float(model.height)
+
+    def advance(state: State, epoch: int) -> State:
+        rng = _noise.generator(seed, Stream.BATCHES, epoch)
+        names = ("reference",) if epoch < recipe.warm_up else LOSSES
+        rows = {}
+        for name in names:
+            rows[name] = np.resize(rng.permutation(sets.size(name)), shape).astype(np.int32)
+        return on_all_devices(epoch_kernel, (recipe, state, sets), rows)
+
+    def measure(model: PlainDensity) -> dict[str, float]:
+        """The losses in the units of the SDE."""
+        found = compiled(losses_kernel)(model, sets)
+        # The paper's plain sum prefers u = 0, so each loss counts as a squared error in u.
+        combined = found["residual"] / rate**2 + found["reference"] + found["periodicity"] ** 2
+        return {
+            "loss": float(combined) * height**2,
+            "residual": float(found["residual"]) * (height / period) ** 2,
+            "reference": float(found["reference"]) * height**2,
+            "periodicity": float(found["periodicity"]) * height,
+        }
+
+    start = State(model, optimiser_of(recipe).init(model.network))
+    rounds = [recipe._batches] * (recipe.warm_up + recipe.epochs)
+    return run_rounds(start, advance, measure, rounds, progress, checkpoint)
 
 
 def train_paper(
     settled: Settled,
-    bounds: tuple[tuple[float, float], ...],
+    bounds: Bounds,
     key: PRNGKeyArray,
-    *,
     recipe: Recipe,
-    reference: Any,
+    *,
+    reference: GridDensity | PointDensity | None,
     network: Any,
     sampling: dict[str, Any],
     progress: bool,
     checkpoint: Checkpoint,
 ) -> NeuralDensity:
+    """The paper's Algorithm 1, on points from its Algorithm 2."""
     sde, seed = settled.ensemble.sde, settled.ensemble.seed
-    rng, (low, high), count = _noise.generator(seed, 1), np.array(bounds).T, recipe.points
+    rng, count = _noise.generator(seed, Stream.DATA), recipe.points
+    low, high = np.array(bounds).T
     units = Units((low + high) / 2, (high - low) / 2, sde.axes, box=bounds)
-    times, states = collocate(
-        settled, bounds, 2 * count, recipe.alpha, sde.period / 2, rng, progress
-    )
-    fresh = decorrelated(settled, 128, rng, progress)
+
+    # The first half of the points is the training set, and the second the reference set.
+    max_wait = sde.period / 2
+    times, states = collocate(settled, bounds, 2 * count, recipe.alpha, max_wait, rng, progress)
+    fresh = decorrelated(settled, _FRESH_FRAMES, rng, progress)
     options = {"key": jax.random.fold_in(key, 1), "progress": progress, **sampling}
-    *known, values, noise = _reference_data(
-        sde, bounds, reference, (times[count:], states[count:]), options
-    )
-    model = _new_model(recipe, units, sde.period, values, network, key)
-    height = float(model.height)
-    checkpoint.expect(lambda: {"reference": digest(*known, values)})
+    data = _reference_data(sde, bounds, reference, times[count:], states[count:], options)
+    model = _new_model(recipe, units, sde.period, data.values, network, key)
+    checkpoint.expect(lambda: {"reference": digest(data.times, data.states, data.values)})
     if network is not None:
         checkpoint.expect(lambda: {"network": _networks.network_digest(model.network, sde.dim + 1)})
+
     equation = equation_at(sde, units, units.points(times[:count] / sde.period, states[:count]))
     defined = equation.is_defined
+    reference_points = units.points(data.times / sde.period, data.states)
     sets = PointSets(
-        jax.tree.map(lambda array: array[defined], equation),
-        (units.points(known[0] / sde.period, known[1]), values / height),
-        units.points(0.0, rng.uniform(low, high, (count, sde.dim))),
+        residual=jax.tree.map(lambda array: array[defined], equation),
+        reference=Reference(reference_points, data.values / float(model.height)),
+        periodicity=units.points(0.0, rng.uniform(low, high, (count, sde.dim))),
     )
     sets = jax.tree.map(lambda array: np.asarray(array, np.float32), sets)
-    sizes = dict(zip(LOSSES, (int(defined.sum()), len(values), count), strict=True))
-    batch = min(recipe.batch, count)
-    shape, rate = (
-        (recipe._batches, batch + -batch % jax.device_count()),
-        typical_rate(sets.residual),
-    )
+    outcome = _fit(recipe, model, sets, sde.period, seed, progress, checkpoint)
 
-    def advance(state: State, epoch: int) -> State:
-        rng, names = (
-            _noise.generator(seed, 2, epoch),
-            LOSSES if epoch >= recipe.warm_up else ["reference"],
-        )
-        rows = {
-            name: np.resize(rng.permutation(sizes[name]), shape).astype(np.int32) for name in names
-        }
-        return on_all_devices(epoch_kernel, (recipe, state, sets), rows)
-
-    def measure(model: Any) -> dict[str, float]:
-        found = compiled(losses_kernel)(model, sets)
-        factors = ((height / sde.period) ** 2, height**2, height)  # back to the model's units
-        # The paper's plain sum prefers u = 0, so each loss counts as a squared error in u.
-        combined = found["residual"] / rate**2 + found["reference"] + found["periodicity"] ** 2
-        losses = {
-            name: float(found[name]) * factor for name, factor in zip(LOSSES, factors, strict=True)
-        }
-        return {"loss": float(combined) * height**2, **losses}
-
-    rounds = [recipe._batches] * (recipe.warm_up + recipe.epochs)
-    state = State(model, optimiser_of(recipe).init(model.network))
-    outcome = run_rounds(state, advance, measure, rounds, progress, checkpoint)
     trained = NormalisedNetwork(
-        _networks.with_array_leaves(outcome.model), units, UniformProposal(), np.zeros(1)
+        _networks.with_array_leaves(outcome.model), units, UniformProposal(), log_mass=np.zeros(1)
     )
-    moments, warnings = _audit.compare_moments(trained, *fresh, rng)
-    losses = {f"{name}_loss": outcome.history[name][outcome.best] for name in LOSSES}
-    misfit = np.sqrt(losses["reference_loss"] / (np.mean(values**2) or np.nan))
-    if not misfit <= _POOR_FIT + noise:
+    moments = compare_moments(trained, fresh, rng)
+    losses = {name: outcome.history[name][outcome.best] for name in LOSSES}
+    mean_square = np.mean(data.values**2)
+    misfit = np.sqrt(losses["reference"] / mean_square) if mean_square else np.nan
+    warnings = [*settled.warnings, *outcome.warnings, *moments.warnings]
+    if not misfit <= _POOR_FIT + data.relative_noise:
         warnings.append(
             f"The network misses its reference data by {misfit:.0%}: it has collapsed or is "
             f"undertrained. Call pfp.train with the default `method`, or with a pfp.Recipe that "
             f"has more `epochs` and a `warm_up`."
         )
-    given = warn(*settled.warnings, *outcome.warnings, *warnings)
-    diagnostics = Record(
-        **losses, reference_misfit=misfit, **moments, **settled.diagnostics, warnings=given
-    )
-    sizes_used = dataclasses.asdict(recipe) | ({} if network is None else {"hidden": None})
+    chosen = dataclasses.asdict(recipe)
+    if network is not None:
+        chosen["hidden"] = None
     return NeuralDensity(
         period=sde.period,
         bounds=bounds,
         history=outcome.history,
-        settings=Record(method="neural-paper", seed=seed, **sizes_used, **settled.settings),
-        diagnostics=diagnostics,
+        settings=Record(method="neural-paper", seed=seed, **chosen, **settled.settings),
+        diagnostics=Record(
+            **{f"{name}_loss": loss for name, loss in losses.items()},
+            reference_misfit=misfit,
+            **moments.diagnostics,
+            **settled.diagnostics,
+            warnings=warn(*warnings),
+        ),
         _network=trained,
         _tails=tails_outside_box(units, fresh, rng),
     )

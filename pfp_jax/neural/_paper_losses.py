@@ -1,8 +1,9 @@
 """The paper's three losses, and an epoch of its Algorithm 1 on them."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,7 +21,14 @@ from pfp_jax.neural._networks import Network, PlainDensity
 from pfp_jax.neural._recipe import Recipe
 
 LOSSES = ("residual", "reference", "periodicity")
-"""L₁, L₂ and L₃."""
+"""L₁, L₂ and L₃, in the order of their turns."""
+_CHUNK = 256
+"""Points at a time when a whole set is measured, which bounds the memory."""
+
+
+class Reference(NamedTuple):
+    points: Float[AnyArray, "points n"]
+    values: Float[AnyArray, " points"]
 
 
 class PointSets(NamedTuple):
@@ -30,21 +38,30 @@ class PointSets(NamedTuple):
     """
 
     residual: Equation
-    reference: tuple[Float[AnyArray, "points n"], Float[AnyArray, " points"]]
+    reference: Reference
     periodicity: Float[AnyArray, "points n"]
 
+    def size(self, name: str) -> int:
+        return len(jax.tree.leaves(getattr(self, name))[0])
 
-def errors(
-    name: str, u: Callable[[Array], Array], data: Any, derivatives: str
-) -> Float[Array, " points"]:
-    """The terms whose mean is the named loss."""
+
+def _terms(
+    name: str,
+    u: Callable[[Float[Array, " n"]], Float[Array, ""]],
+    sets: PointSets,
+    rows: Int[Array, " batch"],
+    derivatives: Literal["hessian", "forward"],
+) -> Float[Array, " batch"]:
+    """The terms whose mean is the named loss, at some rows of its set."""
+    data = jax.tree.map(lambda array: array[rows], getattr(sets, name))
     if name == "residual":
         differentiate = by_hessian if derivatives == "hessian" else forward
         jet = differentiate(u, data.points, data.velocity, data.directions.swapaxes(0, 1))
-        return (jet.rate + data.growth * jet.value) ** 2
+        return (jet.operator + data.reaction * jet.value) ** 2
     if name == "reference":
-        return (jax.vmap(u)(data[0]) - data[1]) ** 2
-    return jnp.abs(jax.vmap(u)(data.at[:, 0].set(0)) - jax.vmap(u)(data.at[:, 0].set(1)))
+        return (jax.vmap(u)(data.points) - data.values) ** 2
+    at_start, at_end = jax.vmap(u)(data.at[:, 0].set(0)), jax.vmap(u)(data.at[:, 0].set(1))
+    return jnp.abs(at_start - at_end)
 
 
 def optimiser_of(recipe: Recipe) -> optax.GradientTransformationExtraArgs:
@@ -60,8 +77,7 @@ def epoch_kernel(
         return eqx.tree_at(lambda model: model.network, state.model, network)
 
     def loss(name: str, network: Network, rows: Int[Array, " batch"]) -> Float[Array, ""]:
-        data = jax.tree.map(lambda array: array[rows], getattr(sets, name))
-        return errors(name, with_network(network).relative, data, recipe.derivatives).mean()
+        return _terms(name, with_network(network).relative, sets, rows, recipe.derivatives).mean()
 
     optimiser = optimiser_of(recipe)
     losses = {name: functools.partial(loss, name) for name in LOSSES if name in rows}
@@ -76,18 +92,14 @@ def epoch_kernel(
     return State(with_network(eqx.combine(weights, structure)), moments)
 
 
-def losses_kernel(model: Any, sets: PointSets) -> dict[str, Array]:
+def losses_kernel(model: PlainDensity, sets: PointSets) -> dict[str, Float[Array, ""]]:
     """Each loss over the whole of its set."""
 
-    def mean(name: str) -> Array:
-        data = getattr(sets, name)
-        size = len(jax.tree.leaves(data)[0])
-        chunks = -(-size // 256)
-        rows = (jnp.arange(chunks * 256) % size).reshape(chunks, 256)
-
-        def part(rows: Array) -> Array:
-            return errors(name, model.relative, jax.tree.map(lambda a: a[rows], data), "forward")
-
-        return lax.map(part, rows).ravel()[:size].mean()
+    def mean(name: str) -> Float[Array, ""]:
+        size = sets.size(name)
+        chunks = math.ceil(size / _CHUNK)
+        rows = (jnp.arange(chunks * _CHUNK) % size).reshape(chunks, _CHUNK)
+        terms = lax.map(lambda rows: _terms(name, model.relative, sets, rows, "forward"), rows)
+        return terms.ravel()[:size].mean()
 
     return {name: mean(name) for name in LOSSES}

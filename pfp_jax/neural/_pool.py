@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from pfp_jax._runtime._arrays import AnyArray
-from pfp_jax.core._boundaries import Walls
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural._equation import Equation, equation_at
+from pfp_jax.neural._inputs import Wall, walls_of
 from pfp_jax.neural._proposal import Proposal
 from pfp_jax.neural._units import Units
 
@@ -17,6 +17,10 @@ _OUTSIDE = 1e4
 """Stands for log q where the density is zero, so that such a draw counts for nothing."""
 _WALL_LAYER = 0.1
 """Samples this near a wall, in standard deviations, stand for the density on it."""
+ROWS_PER_WALL_ROW = 8
+"""A fixed share of each batch lies on walls, so that all batches have one shape."""
+_WALL_WEIGHT = 2
+"""Whatever their number, those rows together weigh this many times the mass of their layers."""
 
 
 class Batch(NamedTuple):
@@ -38,7 +42,7 @@ class Pool:
         units: Units,
         proposal: Proposal,
         samples: Float[np.ndarray, "times chains n"],
-        silent: list[tuple[int, int]],
+        degenerate: list[Wall],
         rng: np.random.Generator,
     ) -> None:
         self._sde, self._units = sde, units
@@ -52,41 +56,50 @@ class Pool:
             self.draws[i, inside, 1:] = z[inside]
             self.draw_log_q[i] = np.where(inside, proposal.log_density(phase, z), _OUTSIDE)
             self.sample_log_q[i] = proposal.log_density(phase, frame[:, 1:])
-        self._on_walls, self._normals = self._wall_points(silent)
+        self._on_walls, self._normals = self._wall_points(degenerate)
 
-    def _wall_points(self, silent: list[tuple[int, int]]) -> tuple[np.ndarray, np.ndarray]:
-        """Samples moved onto a near wall. Where the noise dies out, there is no flux to stop."""
-        flat = self.samples.reshape(-1, self.samples.shape[-1])
-        points, normals = [flat[:0]], [flat[:0, 1:]]
-        for (side, index), wall in np.ndenumerate(self._units.ends):
-            if isinstance(self._sde.axes[index], Walls) and (index, side) not in silent:
-                points.append(flat[np.abs(flat[:, 1 + index] - wall) < _WALL_LAYER])
-                points[-1][:, 1 + index] = wall
-                normal = np.eye(self._sde.dim, dtype=np.float32)[index] / _WALL_LAYER
-                normals.append(np.broadcast_to(normal, points[-1][:, 1:].shape))
+    def _wall_points(
+        self, degenerate: list[Wall]
+    ) -> tuple[Float[np.ndarray, "points n"], Float[np.ndarray, "points dim"]]:
+        """Samples moved onto a near wall, and its normal. A degenerate one has no flux to stop."""
+        dim = self._sde.dim
+        samples = self.samples.reshape(-1, 1 + dim)
+        points, normals = [np.empty((0, 1 + dim), np.float32)], [np.empty((0, dim), np.float32)]
+        for wall in sorted(walls_of(self._sde), key=lambda wall: wall.side):
+            if wall in degenerate:
+                continue
+            place, column = self._units.ends[wall.side, wall.coordinate], 1 + wall.coordinate
+            moved = samples[np.abs(samples[:, column] - place) < _WALL_LAYER]
+            moved[:, column] = place
+            # A flux over the layer's width is a rate, like the terms of the equation.
+            normal = np.eye(dim, dtype=np.float32)[wall.coordinate] / _WALL_LAYER
+            points.append(moved)
+            normals.append(np.broadcast_to(normal, (len(moved), dim)))
         return np.concatenate(points), np.concatenate(normals)
 
     def batches(self, count: int, rows: int, rng: np.random.Generator) -> Batch:
         """The equation is asked for at samples alone: in the far tails it only wastes capacity."""
-        size, extra = self.sample_log_q.size, rows // 8 * bool(len(self._on_walls))
-        samples, draws = (a.reshape(size, -1) for a in (self.samples, self.draws))
-        picked = rng.integers(size, size=(count, rows - extra))
-        parts, weights = [samples[picked]], [np.ones(picked.shape)]
-        normals = np.zeros((count, rows, self._sde.dim))
-        if extra:
-            chosen = rng.integers(len(self._on_walls), size=(count, extra))
-            normals[:, -extra:] = self._normals[chosen]
-            parts.append(self._on_walls[chosen])
-            weights.append(np.full(chosen.shape, 2 * len(self._on_walls) / size * rows / extra))
-        points = np.concatenate(parts, axis=1).reshape(count * rows, -1)
-        equation = equation_at(self._sde, self._units, points, normals.reshape(len(points), -1))
+        size, dim = self.sample_log_q.size, self._sde.dim
+        wall_rows = rows // ROWS_PER_WALL_ROW if len(self._on_walls) else 0
+        picked = rng.integers(size, size=(count, rows - wall_rows))
+        points = self.samples.reshape(size, -1)[picked]
+        normals, weights = np.zeros((count, rows, dim)), np.ones((count, rows), np.float32)
+        if wall_rows:
+            chosen = rng.integers(len(self._on_walls), size=(count, wall_rows))
+            points = np.concatenate([points, self._on_walls[chosen]], axis=1)
+            normals[:, -wall_rows:] = self._normals[chosen]
+            weights[:, -wall_rows:] = _WALL_WEIGHT * len(self._on_walls) / size * rows / wall_rows
+
+        equation = equation_at(
+            self._sde, self._units, points.reshape(-1, 1 + dim), normals.reshape(-1, dim)
+        )
         defined = equation.is_defined
-        for array in equation[1:]:
-            array[~defined] = 0
+        for coefficient in (equation.velocity, equation.directions, equation.reaction):
+            coefficient[~defined] = 0
         return Batch(
-            jax.tree.map(lambda a: a.reshape(count, rows, *a.shape[1:]), equation),
-            np.concatenate(weights, axis=1, dtype=np.float32) * defined.reshape(count, rows),
-            self.sample_log_q.ravel()[picked],
-            draws[picked],
-            self.draw_log_q.ravel()[picked],
+            equation=jax.tree.map(lambda a: a.reshape(count, rows, *a.shape[1:]), equation),
+            weights=weights * defined.reshape(count, rows),
+            sample_log_q=self.sample_log_q.ravel()[picked],
+            draws=self.draws.reshape(size, -1)[picked],
+            draw_log_q=self.draw_log_q.ravel()[picked],
         )

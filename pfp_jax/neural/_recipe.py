@@ -9,6 +9,9 @@ import optax
 from pfp_jax.core import _checks
 from pfp_jax.sampling._collocation import check_alpha
 
+_PAPER_FACTOR, _PAPER_EPOCHS = 0.9, 40
+"""The paper's §6.2 cuts the rates of L₂ and L₃ by this factor after every so many epochs."""
+
 
 def check_hidden(hidden: Any) -> tuple[int, ...]:
     if not isinstance(hidden, tuple | list) or not hidden:
@@ -57,8 +60,9 @@ class Recipe:
             "rates": tuple(_checks.positive("rates", rate, or_zero=True) for rate in self.rates),
             "warm_up": _checks.count("warm_up", self.warm_up, 0),
             "gain": _checks.positive("gain", self.gain),
-        } | {
-            name: _checks.count(name, getattr(self, name)) for name in ("points", "batch", "epochs")
+            "points": _checks.count("points", self.points),
+            "batch": _checks.count("batch", self.batch),
+            "epochs": _checks.count("epochs", self.epochs),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -79,16 +83,18 @@ class Recipe:
 
     def _schedules(self) -> list[optax.Schedule]:
         """Each counts its own optimiser's steps, of which the reference's include the warm-up."""
-        schedules = []
-        for index, rate in enumerate(self.rates):
-            if self.decay == "cosine":
-                schedule = optax.cosine_decay_schedule(rate, self.epochs * self._batches)
-            else:
-                schedule = optax.exponential_decay(
-                    rate, 40 * self._batches, 0.9 if index else 1.0, staircase=True
-                )
-            wait = self.warm_up * self._batches * (index == 1)
-            schedules.append(
-                optax.join_schedules([optax.constant_schedule(rate), schedule], [wait])
-            )
-        return schedules
+        residual, reference, periodicity = self.rates
+        return [
+            self._schedule(residual, paper_factor=1.0, wait=0),
+            self._schedule(reference, _PAPER_FACTOR, wait=self.warm_up * self._batches),
+            self._schedule(periodicity, _PAPER_FACTOR, wait=0),
+        ]
+
+    def _schedule(self, rate: float, paper_factor: float, wait: int) -> optax.Schedule:
+        """A constant rate for `wait` steps, and then its decay."""
+        if self.decay == "cosine":
+            decay = optax.cosine_decay_schedule(rate, self.epochs * self._batches)
+        else:
+            interval = _PAPER_EPOCHS * self._batches
+            decay = optax.exponential_decay(rate, interval, paper_factor, staircase=True)
+        return optax.join_schedules([optax.constant_schedule(rate), decay], [wait])

@@ -7,9 +7,7 @@ the nearest density in relative entropy whose moments along those modes are the 
 """
 
 import dataclasses
-from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import scipy.linalg
@@ -29,6 +27,10 @@ _STEP_BIAS = 0.004
 """In standard deviations: less than this may come from the paths' time step."""
 _LARGEST = 0.2
 """Beyond this the first order fails, and the network is simply poor."""
+_MAX_LOG_WEIGHT = 10
+"""A draw where the network has diverged must not overflow the sums."""
+_RIDGE = 1e-4
+"""Added to the moments' covariance, which is singular on a circle, where cos² + sin² = 1."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,28 +42,32 @@ class Gaps:
     """Of the moments themselves."""
 
 
-def gaps(model: LogDensity, log_mass: np.ndarray, pool: Pool) -> Gaps:
+def moment_gaps(model: LogDensity, log_mass: Float[np.ndarray, " terms"], pool: Pool) -> Gaps:
     """The pool's draws, weighted by the network, stand for the network."""
     inputs = jax.tree.map(np.asarray, model.inputs)
     total, covariance = np.zeros(1), np.zeros(1)
     for samples, draws, log_q in zip(pool.samples, pool.draws, pool.draw_log_q, strict=True):
-        logs = evaluate(model, draws) - log_q - _fourier.series(log_mass, samples[0, 0])
+        log_weights = evaluate(model, draws) - log_q - _fourier.series(log_mass, samples[0, 0])
         seen, drawn = (tilt_features(inputs, points) for points in (samples, draws))
         centre = seen.mean(axis=0)
-        weights = np.exp(np.minimum(logs, 10))[:, None].astype(np.float32)
+        weights = np.exp(np.minimum(log_weights, _MAX_LOG_WEIGHT))[:, None].astype(np.float32)
         total = total + ((seen - centre) - weights * (drawn - centre))
         covariance = covariance + (seen - centre).T @ (seen - centre) / len(seen)
     return Gaps(total / len(pool.samples), covariance / len(pool.samples))
 
 
-def _by_mode(found: list[Gaps]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _by_mode(
+    found: list[Gaps],
+) -> tuple[
+    Float[np.ndarray, "moments modes"], Float[np.ndarray, " modes"], Float[np.ndarray, " modes"]
+]:
     """Combinations of the moments with unit variance, the gap along each, and its standard error.
 
     The directions in which chains scatter most, for their variance, are the slow modes.
     """
     by_chain = np.mean([each.by_chain for each in found], axis=0)
     scatter = np.cov(by_chain, rowvar=False)
-    noise, modes = scipy.linalg.eigh(scatter, found[0].covariance + 1e-4 * np.eye(len(scatter)))
+    noise, modes = scipy.linalg.eigh(scatter, found[0].covariance + _RIDGE * np.eye(len(scatter)))
     return modes, by_chain.mean(axis=0) @ modes, np.sqrt(np.maximum(noise, 0) / len(by_chain))
 
 
@@ -72,10 +78,9 @@ def is_clear(found: Gaps) -> bool:
     return bool(clear.any() and np.abs(sizes).max() < _LARGEST)
 
 
-def corrected(model: LogDensity, found: list[Gaps]) -> tuple[Any, float]:
+def corrected(model: LogDensity, found: list[Gaps]) -> tuple[LogDensity, float]:
     """The network with a tilt, and the tilt's size as a relative change of the density."""
     modes, sizes, errors = _by_mode(found)
     sizes = np.where(np.abs(sizes) > _LIKELY * errors, sizes, 0)
     tilt = jax.numpy.asarray(modes @ sizes, np.float32)
-    tilted = eqx.tree_at(lambda m: m.tilt, model, tilt, is_leaf=lambda leaf: leaf is None)
-    return tilted, float(np.linalg.norm(sizes))
+    return dataclasses.replace(model, tilt=tilt), float(np.linalg.norm(sizes))

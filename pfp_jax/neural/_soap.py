@@ -4,7 +4,7 @@ Residual losses are badly conditioned, and this takes far fewer steps on them th
 Optax does not have it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,15 @@ from jaxtyping import Array, Float, Int
 from pfp_jax._runtime._arrays import AnyArray
 
 _MOMENTUM, _MEMORY = 0.95, 0.99
+"""Adam's β₁ and β₂. The covariances forget at the same rate as the second moments."""
 _REFRESH = 20
-_WIDEST = 512  # the eigenvectors of a wider layer would cost more than they save
+"""Steps between updates of the eigenbases, which change slowly except in the first few."""
+_WIDEST = 512
+"""The eigenvectors of a wider layer would cost more than they save."""
+_EPSILON = 1e-12
+"""Below Adam's usual 10⁻⁸, so that the small gradients along weak directions are scaled up too."""
+_RELATIVE_SHIFT, _LEAST_SHIFT = 1e-7, 1e-30
+"""Of a covariance's spectrum, so that the iteration leaves its null space as it was."""
 
 
 class _Moments(NamedTuple):
@@ -34,8 +41,9 @@ class _State(NamedTuple):
     moments: list[_Moments]
 
 
-def _start(weights: Array) -> _Moments:
-    sizes = weights.shape if weights.ndim == 2 and max(weights.shape) <= _WIDEST else ()
+def _start(weights: Float[Array, " *shape"]) -> _Moments:
+    is_preconditioned = weights.ndim == 2 and max(weights.shape) <= _WIDEST
+    sizes = weights.shape if is_preconditioned else ()
     return _Moments(
         np.zeros(weights.shape, weights.dtype),
         np.zeros(weights.shape, weights.dtype),
@@ -44,13 +52,16 @@ def _start(weights: Array) -> _Moments:
     )
 
 
-def _step(gradient: Array, old: _Moments, count: Array) -> tuple[Array, _Moments]:
-    def into(a: Array) -> Array:
+def _step(
+    gradient: Float[Array, " *shape"], old: _Moments, count: Int[Array, ""]
+) -> tuple[Float[Array, " *shape"], _Moments]:
+    def in_eigenbasis(a: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
         return old.bases[0].T @ a @ old.bases[1] if old.bases else a
 
     first = optax.incremental_update(gradient, old.first, 1 - _MOMENTUM)
-    second = optax.incremental_update(into(gradient) ** 2, old.second, 1 - _MEMORY)
-    step = into(first) / (1 - _MOMENTUM**count) / (jnp.sqrt(second / (1 - _MEMORY**count)) + 1e-12)
+    second = optax.incremental_update(in_eigenbasis(gradient) ** 2, old.second, 1 - _MEMORY)
+    mean, mean_square = in_eigenbasis(first) / (1 - _MOMENTUM**count), second / (1 - _MEMORY**count)
+    step = mean / (jnp.sqrt(mean_square) + _EPSILON)
     if not old.bases:
         return step, old._replace(first=first, second=second)
     products = (gradient @ gradient.T, gradient.T @ gradient)
@@ -60,18 +71,20 @@ def _step(gradient: Array, old: _Moments, count: Array) -> tuple[Array, _Moments
 
 def _refreshed(old: _Moments) -> _Moments:
     """One step of orthogonal iteration, which keeps each eigenvector near its old column."""
-    bases = tuple(
-        jnp.linalg.qr(covariance @ basis + (1e-7 * jnp.trace(covariance) + 1e-30) * basis)[0]
-        for covariance, basis in zip(old.covariances, old.bases, strict=True)
-    )
-    return old._replace(bases=bases)
+    bases = []
+    for covariance, basis in zip(old.covariances, old.bases, strict=True):
+        shift = _RELATIVE_SHIFT * jnp.trace(covariance) + _LEAST_SHIFT
+        bases.append(jnp.linalg.qr(covariance @ basis + shift * basis)[0])
+    return old._replace(bases=tuple(bases))
 
 
 def scale_by_soap() -> optax.GradientTransformation:
-    def init(parameters: Any) -> _State:
+    def init(parameters: optax.Params) -> _State:
         return _State(jnp.zeros((), jnp.int32), list(map(_start, jax.tree.leaves(parameters))))
 
-    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, _State]:
+    def update(
+        gradients: optax.Updates, state: _State, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, _State]:
         leaves, structure = jax.tree.flatten(gradients)
         count = state.steps + 1
         pairs = [_step(*pair, count) for pair in zip(leaves, state.moments, strict=True)]

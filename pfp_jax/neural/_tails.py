@@ -123,7 +123,7 @@ def missed_share(
         # The samples are at other phases than `phase`, where the observable may be larger.
         present = np.maximum(mean_size, sizes[count:][near[count:]].mean(axis=0))
         seen = np.count_nonzero(terms, axis=0) >= _FEWEST_WITNESSES
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             shares = 1 / (1 + present[seen] / missed[seen])
         share = max(share, shares.max(initial=0))
     return share

@@ -1,8 +1,6 @@
 """What a log-density network sees of time: a few harmonics, and whatever else the forcing has."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,23 +12,36 @@ from pfp_jax.core._forcing import find_jumps, sample_phases, signal_at, typical_
 from pfp_jax.core._sde import PeriodicSDE
 
 HARMONICS = 4
+"""The network's nonlinearity makes the next few from these."""
 _FADING_RATE = 30
-_MOST_JUMPS = 16
+"""Per period. A jump's bump peaks this soon after it, on a scale that the harmonics lack."""
+_PROBE_STATES = 4
+"""Several, since a forcing may vanish at any one state."""
+_MAX_JUMPS = 16
 """More than this in a period are taken for a rough but continuous forcing."""
-_MOST_TONES, _HIGHEST_TONE = 4, 256
+_JUMP_DIGITS = 7
+"""Phases that float32 cannot tell apart are one jump."""
+_MAX_FAST_HARMONICS, _HIGHEST_HARMONIC = 4, 256
+"""Each is two more inputs, and a faster one would have too few snapshots in each of its cycles."""
+_RISE, _ABOVE_JUMPS, _LEAST_STRENGTH = 3, 2, 0.02
+"""A fast harmonic stands this many times above the spectrum's dip before it, and above what jumps
+explain, and is at least this share of the forcing."""
 
 
 def time_features(
-    phase: Float[Array, ""], harmonics: int, tones: tuple[int, ...], jumps: tuple[float, ...]
+    phase: Float[Array, ""],
+    harmonics: int,
+    fast_harmonics: tuple[int, ...],
+    jumps: tuple[float, ...],
 ) -> list[Float[Array, " _"]]:
-    """The first harmonics, each faster tone, and for each jump a bump that starts with a kink.
+    """The first harmonics, each fast one, and for each jump a bump that starts with a kink.
 
     Higher harmonics enter more weakly, so that a new network varies slowly in time.
     """
     damping = np.tile(1 / np.arange(1, harmonics + 1, dtype=np.float32), 2)
     parts = [_fourier.fourier_basis(phase, harmonics)[1:] * damping]
-    if tones:
-        angles = phase * (2 * np.pi * np.array(tones, np.float32))
+    if fast_harmonics:
+        angles = phase * (2 * np.pi * np.array(fast_harmonics, np.float32))
         parts += [jnp.cos(angles) / HARMONICS, jnp.sin(angles) / HARMONICS]
     if jumps:
         since = phase - np.array(jumps, np.float32)
@@ -39,24 +50,32 @@ def time_features(
     return parts
 
 
-def _tones(samples: Float[np.ndarray, "phases channels"]) -> tuple[int, ...]:
+def _fast_harmonics(samples: Float[np.ndarray, "phases channels"]) -> tuple[int, ...]:
     """The strongest harmonics at which the spectrum rises again, by more than jumps explain."""
     spectra = np.abs(np.fft.rfft(samples / typical_sizes(samples), axis=0)) / len(samples)
-    strength, numbers = spectra.max(axis=1), np.arange(HARMONICS + 1, _HIGHEST_TONE + 1)
-    lowest_before = np.minimum.accumulate(np.maximum(strength[1:-1], strength[2:]))[numbers - 3]
-    beyond = np.arange(_HIGHEST_TONE + 1, 4 * _HIGHEST_TONE)
-    from_jumps = np.max(beyond * strength[beyond]) / numbers  # their spectrum falls as 1/k
-    found = numbers[strength[numbers] > np.maximum(3 * lowest_before, 2 * from_jumps).clip(0.02)]
-    return tuple(sorted(found[np.argsort(-strength[found])[:_MOST_TONES]].tolist()))
+    strength = spectra.max(axis=1)
+    candidates = np.arange(HARMONICS + 1, _HIGHEST_HARMONIC + 1)
+
+    # Harmonics are taken in pairs, as a symmetric forcing lacks every other one. Entry j is the
+    # pair (j + 1, j + 2), so the last that lies wholly below harmonic k is entry k − 3.
+    pairs = np.maximum(strength[1:-1], strength[2:])
+    dip_before = np.minimum.accumulate(pairs)[candidates - 3]
+    # The spectrum of jumps falls as 1/k, and the next two octaves show its size.
+    beyond = np.arange(_HIGHEST_HARMONIC + 1, 4 * _HIGHEST_HARMONIC)
+    from_jumps = np.max(beyond * strength[beyond]) / candidates
+
+    threshold = np.maximum(_RISE * dip_before, _ABOVE_JUMPS * from_jumps).clip(_LEAST_STRENGTH)
+    found = candidates[strength[candidates] > threshold]
+    strongest = found[np.argsort(-strength[found])[:_MAX_FAST_HARMONICS]]
+    return tuple(sorted(strongest.tolist()))
 
 
-def jumps_and_tones(
+def jumps_and_fast_harmonics(
     sde: PeriodicSDE, states: Float[np.ndarray, "n dim"]
 ) -> tuple[tuple[float, ...], tuple[int, ...]]:
-    """The phases at which the coefficients jump, and their fast tones, at a few of the states."""
-    signal: Callable[..., Any] = functools.partial(
-        signal_at, coefficients, sde, some_rows(states, 4)
-    )
+    """The phases at which the coefficients jump, and their fast harmonics, at a few states."""
+    signal = functools.partial(signal_at, coefficients, sde, some_rows(states, _PROBE_STATES))
     samples = signal(sample_phases())
-    jumps = np.unique(find_jumps(signal, samples).round(7) % 1)
-    return tuple(jumps.tolist()) if len(jumps) <= _MOST_JUMPS else (), _tones(samples)
+    jumps = np.unique(find_jumps(signal, samples).round(_JUMP_DIGITS) % 1)
+    kept = tuple(jumps.tolist()) if len(jumps) <= _MAX_JUMPS else ()
+    return kept, _fast_harmonics(samples)

@@ -14,14 +14,23 @@ from pfp_jax.core._checks import require_memory
 from pfp_jax.core._errors import ConvergenceError, TooLargeError
 from pfp_jax.core._grid import as_bounds
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.neural import _log_density, _paper
 from pfp_jax.neural._density import NeuralDensity
+from pfp_jax.neural._log_density import ROUND, Sizes, default_size, train_log_density
+from pfp_jax.neural._loop import round_up
+from pfp_jax.neural._paper import check_reference, train_paper
+from pfp_jax.neural._pool import ROWS_PER_WALL_ROW
 from pfp_jax.neural._recipe import Recipe, check_hidden
 from pfp_jax.neural._untraced import refuse_tracing
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._collocation import settled_chains
 
-_MOST_STEPS = 10**7
+_MAX_STEPS = 10**7
+"""Hours of training. A larger number is most likely meant for the steps of paths."""
+_DEFAULT_BATCH = 128
+_BATCH_MULTIPLE = 64
+"""A batch then has the same size on one, two, four or eight devices."""
+_BYTES_PER_NUMBER = 16.0
+"""A float64 and one temporary copy of it."""
 
 
 def train(
@@ -54,7 +63,7 @@ def train(
     Args:
         bounds: one `(low, high)` for each coordinate. Paths start in this box, and marginals are
             drawn over it. The paper's method is also confined to it.
-        method: "log-density"; or "paper" or a `pfp.Recipe` for the paper's three losses.
+        method: "log-density"; or "paper" or a `pfp.Recipe` for the paper's Algorithm 1.
         steps: optimiser steps, rounded up to hundreds. The default grows with the dimension.
         batch: points in a step, rounded up to share them among the devices. The default is 128.
         hidden: the widths of the built-in network's layers.
@@ -93,27 +102,29 @@ def train(
         )
     if not isinstance(method, Recipe):
         _checks.choice("method", method, ("log-density", "paper"))
-    options: dict[str, Any] = {"network": network, "progress": progress}
+    plan: Sizes | Recipe
     if method == "log-density":
         _refuse("only serves the paper's method. Pass method='paper' too", reference=reference)
-        sizes = _sizes(sde.dim, steps, batch, hidden, network)
+        plan = _sizes(sde.dim, steps, batch, hidden, network)
         if optimiser is not None and not isinstance(optimiser, optax.GradientTransformation):
             raise TypeError(
                 f"`optimiser` must come from optax, as optax.adam(1e-3), but got {optimiser!r}."
             )
-        options |= {**sizes, "optimiser": optimiser}
     else:
         unused = {"steps": steps, "batch": batch, "hidden": hidden, "optimiser": optimiser}
         _refuse("does not serve the paper's method. Pass method=pfp.Recipe(...) instead", **unused)
-        _paper.check_reference(sde, bounds, reference)
-        recipe = method if isinstance(method, Recipe) else Recipe()
-        sizes = dataclasses.asdict(recipe)
-        options |= {"recipe": recipe, "reference": reference}
-        options["sampling"] = {"x0": x0, "dt": dt, "burn_in": burn_in}
+        check_reference(sde, bounds, reference)
+        plan = method if isinstance(method, Recipe) else Recipe()
+
     seed, saver = _noise.seed_of(key), Checkpoint(checkpoint, checkpoint_every)
-    own = {"own network": network is not None, "own optimiser": optimiser is not None}
     saver.expect(
-        lambda: {"function": "train", "paper's method": method != "log-density"} | sizes | own
+        lambda: {
+            "function": "train",
+            "paper's method": isinstance(plan, Recipe),
+            **dataclasses.asdict(plan),
+            "own network": network is not None,
+            "own optimiser": optimiser is not None,
+        }
     )
     settled = settled_chains(
         sde, bounds, seed, x0=x0, dt=dt, burn_in=burn_in, progress=progress, checkpoint=saver
@@ -122,8 +133,11 @@ def train(
         raise ConvergenceError(
             f"{settled.burn_in.escape} If it is only slow, pass pfp.train a `burn_in`."
         )
-    run: Any = _log_density.train_log_density if method == "log-density" else _paper.train_paper
-    return run(settled, bounds, key, checkpoint=saver, **options)
+    shared: dict[str, Any] = {"network": network, "progress": progress, "checkpoint": saver}
+    if isinstance(plan, Sizes):
+        return train_log_density(settled, bounds, key, plan, optimiser=optimiser, **shared)
+    sampling = {"x0": x0, "dt": dt, "burn_in": burn_in}
+    return train_paper(settled, bounds, key, plan, reference=reference, sampling=sampling, **shared)
 
 
 def _refuse(reason: str, **options: Any) -> None:
@@ -132,26 +146,25 @@ def _refuse(reason: str, **options: Any) -> None:
             raise ValueError(f"`{name}` {reason}.")
 
 
-def _sizes(dim: int, steps: Any, batch: Any, hidden: Any, network: Any) -> dict[str, Any]:
+def _sizes(dim: int, steps: Any, batch: Any, hidden: Any, network: Any) -> Sizes:
     if network is not None:
         _refuse("sizes the built-in network. Leave it out when you pass `network`", hidden=hidden)
-    default_steps, default_hidden = _log_density.default_size(dim)
+    default_steps, default_hidden = default_size(dim)
     steps = default_steps if steps is None else _checks.count("steps", steps)
-    batch = 128 if batch is None else _checks.count("batch", batch)
+    batch = _DEFAULT_BATCH if batch is None else _checks.count("batch", batch)
     hidden = default_hidden if hidden is None else check_hidden(hidden)
-    if steps > _MOST_STEPS:
+    if steps > _MAX_STEPS:
         raise TooLargeError(
             f"`steps` is too large: it counts steps of the optimiser, not of paths, and the limit "
-            f"is {_MOST_STEPS:.0e}. The default here is {default_steps}."
+            f"is {_MAX_STEPS:.0e}. The default here is {default_steps}."
         )
-    numbers = (
-        batch * (dim + 2) * (4 * sum(hidden) + _log_density.ROUND * dim) + 8 * max(hidden) ** 2
-    )
-    require_memory(
-        16.0 * numbers, "A step of training", "Pass pfp.train a smaller `batch` or `hidden`."
-    )
-    return {
-        "steps": steps + -steps % _log_density.ROUND,
-        "batch": batch + -batch % math.lcm(64, 8 * jax.device_count()),
-        "hidden": hidden,
-    }
+    # Roughly, in numbers: the activations with their derivatives, a round's coefficients, and the
+    # weights with the optimiser's matrices.
+    activations = 4 * batch * (dim + 2) * sum(hidden)
+    coefficients = ROUND * batch * (dim + 2) * dim
+    weights = 8 * max(hidden) ** 2
+    needed = _BYTES_PER_NUMBER * (activations + coefficients + weights)
+    require_memory(needed, "A step of training", "Pass pfp.train a smaller `batch` or `hidden`.")
+    # A batch's rows on walls, and the rest, must each divide among the devices.
+    multiple = math.lcm(_BATCH_MULTIPLE, ROWS_PER_WALL_ROW * jax.device_count())
+    return Sizes(round_up(steps, ROUND), round_up(batch, multiple), hidden)

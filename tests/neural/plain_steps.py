@@ -20,7 +20,7 @@ from pfp_jax.neural._equation import equation_at
 from pfp_jax.neural._inputs import inputs_of
 from pfp_jax.neural._loop import State, compiled
 from pfp_jax.neural._networks import LogDensity, PlainDensity, RidgeNetwork, SigmoidNetwork
-from pfp_jax.neural._paper_losses import LOSSES, PointSets, epoch_kernel, optimiser_of
+from pfp_jax.neural._paper_losses import LOSSES, PointSets, Reference, epoch_kernel, optimiser_of
 from pfp_jax.neural._pool import Batch
 from pfp_jax.neural._units import Units
 
@@ -58,7 +58,7 @@ def paper_method():
     network = SigmoidNetwork(3, (8, 8), 4.0, True, RNG)
     model = PlainDensity(network, np.zeros(3, "f"), np.full(3, 2, "f"), np.ones((), "f"))
     values = np.float32(RNG.uniform(size=COUNT))
-    sets = PointSets(equation_at(SDE, UNITS, POINTS), (POINTS, values), POINTS)
+    sets = PointSets(equation_at(SDE, UNITS, POINTS), Reference(POINTS, values), POINTS)
     rows = {name: np.int32(RNG.permutation(COUNT).reshape(2, -1)) for name in LOSSES}
     rates = dict(zip(LOSSES, (1e-2, 2e-2, 3e-3), strict=True))
 
@@ -121,7 +121,7 @@ def log_density_method():
 
     expected = optax.tree.sub(weights, jax.jit(jax.grad(loss))(weights, SDE))
     optimiser, found = optax.sgd(1.0), {}
-    schedule = _objective.Mix(np.ones(1, "f"), np.ones(1, "f"))
+    schedule = _objective.Schedule(np.ones(1, "f"), np.ones(1, "f"))
     for name, sde in (("log-density", SDE), ("another model", WRONG)):
         batch = Batch(equation_at(sde, UNITS, POINTS), np.ones(COUNT, "f"), log_q, draws, log_q)
         batches = jax.tree.map(lambda array: array[None], batch)

@@ -71,13 +71,13 @@ def _residual(sde, log_density, normals=None):
     units = Units(np.full(sde.dim, 0.3), np.linspace(2, 3, sde.dim), sde.axes)
     rng = np.random.default_rng(1)
     points = units.points(rng.uniform(size=50), rng.uniform(0.5, 1.5, (50, sde.dim)))
-    points, velocity, directions, growth = equation_at(sde, units, points, normals)
+    points, velocity, directions, reaction = equation_at(sde, units, points, normals)
 
     def phi(point):
         return log_density(point[0] * sde.period, units.centre + units.scale * point[1:])
 
     jet = jax.jit(lambda: forward(phi, points, velocity, directions.swapaxes(0, 1)))()
-    return np.abs(jet.rate + growth - (jet.slopes**2).sum(axis=0) / 2).max() / sde.period
+    return np.abs(jet.operator + reaction - (jet.slopes**2).sum(axis=0) / 2).max() / sde.period
 
 
 def test_the_exact_density_has_no_residual():
@@ -106,8 +106,8 @@ def test_any_noise_matrix_with_the_drift_that_balances_it():
         def covariance(x):
             return noise(t, x) @ noise(t, x).T
 
-        spreading = jnp.einsum("ijj->i", jax.jacfwd(covariance)(x))
-        return (spreading + covariance(x) @ jax.grad(phi, 1)(t, x)) / 2
+        divergence = jnp.einsum("ijj->i", jax.jacfwd(covariance)(x))
+        return (divergence + covariance(x) @ jax.grad(phi, 1)(t, x)) / 2
 
     sde, normals = pfp.PeriodicSDE(drift, noise, truths.TWO_PI, 2), np.tile([0.0, 1.0], (50, 1))
     for rows in (None, normals):

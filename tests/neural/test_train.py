@@ -14,7 +14,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import pfp_jax as pfp
-from pfp_jax.neural import _audit
+from pfp_jax.neural._validation import compare_moments
+from pfp_jax.sampling._collocation import Snapshots
 from tests import truths
 
 SMALL = {"steps": 1200, "hidden": (24, 24), "batch": 128, "progress": False}
@@ -93,11 +94,11 @@ class TestALinearModelInThreeDimensions:
         fresh = [
             rng.multivariate_normal(*plain.exact_moments(p * truths.TWO_PI), 4096) for p in phases
         ]
-        fresh = self.FAR + self.NM * np.array(fresh)
+        fresh = Snapshots(phases, self.FAR + self.NM * np.array(fresh))
         network = u._network
-        assert not _audit.compare_moments(network, phases, fresh, rng)[1]
+        assert compare_moments(network, fresh, rng).passed
         units = dataclasses.replace(network.units, centre=network.units.centre + 0.08 * self.NM)
-        (message,) = _audit.compare_moments(network._replace(units=units), phases, fresh, rng)[1]
+        (message,) = compare_moments(network._replace(units=units), fresh, rng).warnings
         assert "pfp.train" in message
 
     def test_observables_with_jumps_and_kinks(self, u, plain):
