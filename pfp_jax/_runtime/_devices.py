@@ -29,14 +29,18 @@ def _override(name: str, kind: Callable[[str], float], example: str) -> float | 
     )
 
 
+def visible_cores() -> int:
+    """Those on which this process may run, whatever share of their time it has."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def cores() -> int:
     """The cores to use: PFP_CORES, or as many as the affinity, any quota and Slurm allow."""
     if chosen := _override("PFP_CORES", int, "a whole number of cores, such as 4"):
         return int(chosen)
-    if hasattr(os, "sched_getaffinity"):
-        available = len(os.sched_getaffinity(0))
-    else:
-        available = os.cpu_count() or 1
+    available = visible_cores()
     quotas = [math.ceil(quota) for quota in _cgroups.cpu_quotas()]
     return min(available, _scheduler.cores_per_task() or available, *quotas)
 
