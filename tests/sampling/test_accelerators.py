@@ -66,7 +66,11 @@ def test_loops_are_static_and_free_of_branches_on_a_gpu(name, monkeypatch):
     )
     assert all(loops_are_static(gpu))
     assert not any(loops_are_static(cpu))
-    assert gpu.count('= "stablehlo.case"(') == 2  # both only choose the platform, by a constant
+    choice = exported(
+        lambda x: lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos), "cuda", 0.0
+    )
+    branch = '= "stablehlo.case"('
+    assert gpu.count(branch) == choice.count(branch)  # some releases of JAX leave a constant one
 
 
 @pytest.mark.slow

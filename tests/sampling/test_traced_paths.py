@@ -38,7 +38,9 @@ CYLINDER = pfp.PeriodicSDE(
     [
         (pfp.models.double_well(), {"t0": 100.0}),
         (pfp.PeriodicSDE(_square_wave, 1.0, 0.7, 1), {"scheme": "euler", "save_every": 3}),
-        (CYLINDER, {"increments": "three-point", "save_every": 53}),
+        pytest.param(
+            CYLINDER, {"increments": "three-point", "save_every": 53}, marks=pytest.mark.slow
+        ),
         (truths.forced_ou(), {"scheme": diffrax.Heun(), "save_every": 1000}),
     ],
 )
