@@ -42,10 +42,17 @@ def interpret(
     return read(jaxpr.outvars)
 
 
+def _copies(constants: Sequence[Any]) -> list[Any]:
+    return [np.array(c) if isinstance(c, np.ndarray) else c for c in constants]
+
+
 def bind_alike(equation: JaxprEqn, *inputs: Any) -> Any:
     """`bind`, after converting an operand that JAX remembered in the other precision."""
     if equation.primitive.name == "jit":
-        pairs: Any = zip(inputs, equation.invars, equation.params["jaxpr"].in_avals, strict=True)
+        closed = equation.params["jaxpr"]
+        if any(isinstance(constant, np.ndarray) for constant in closed.consts):
+            return interpret(closed.jaxpr, _copies(closed.consts), inputs, bind_alike)
+        pairs: Any = zip(inputs, equation.invars, closed.in_avals, strict=True)
         return bind(
             equation,
             *(jnp.asarray(x, w.dtype) if v.aval.dtype != w.dtype else x for x, v, w in pairs),
@@ -77,8 +84,7 @@ def trace_isolated(
         singles = [jax.ShapeDtypeStruct(np.shape(argument), np.float32) for argument in arguments]
         with jax.enable_x64(False):
             closed = jax.make_jaxpr(lambda *inputs: function(*inputs))(*singles)
-    constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
-    return closed.jaxpr, constants, needs_float32
+    return closed.jaxpr, _copies(closed.consts), needs_float32
 
 
 def isolated(function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:

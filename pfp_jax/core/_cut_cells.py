@@ -13,7 +13,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ class _Pieces(NamedTuple):
         return _Pieces(self.cell[index], self.centre[index], self.live[index], self.width)
 
     def where(self, chosen: Bool[AnyArray, " n"]) -> "_Pieces":
-        if is_traced(chosen):
+        if isinstance(chosen, jax.Array):
             return self._replace(live=self.live & chosen)
         return self.rows(np.flatnonzero(self.live & chosen))
 
@@ -99,6 +99,7 @@ class CutCells:
 
     def __init__(self, observable: Observable, grid: Grid, order: int) -> None:
         self._observable, self._grid, self._order = observable, grid, order
+        self._xp: Any = jnp if observable.is_traced else np
         self._plan, self.outputs = self._choose_plan(), observable.size
         cells = np.arange(grid.cells)
         self._cells = _Pieces(cells, np.zeros((grid.cells, grid.dim)), cells >= 0, np.ones(()))
@@ -142,20 +143,18 @@ class CutCells:
         probes, found = np.vstack([np.zeros(dim), np.eye(dim) / 2, -np.eye(dim) / 2]), []
         for block in self._blocks(pieces, len(probes) * observable.switch_count):
             g = abs(observable.map(observable.switches, self._points(block, probes)))
-            xp = namespace(g)
             with np.errstate(invalid="ignore"):
                 changes = abs(g[:, 1:] - g[:, :1])
-                variation = xp.fmax(changes[:, :dim], changes[:, dim:]).sum(axis=1)
+                variation = self._xp.fmax(changes[:, :dim], changes[:, dim:]).sum(axis=1)
                 found.append((g[:, 0] < _MARGIN * variation).any(axis=1))
-        return namespace(found).concatenate(found)
+        return self._xp.concatenate(found)
 
     def weights(self) -> Weights:
         observable, dim = self._observable, self._grid.dim
         nodes, shares = gauss(self._order)
         values = observable(self._points(self._cells, _tensor_points(nodes, dim)))
         shares = _tensor_points(shares, dim).prod(axis=1)
-        xp = namespace(values)
-        total = xp.where(self.is_cut[:, None, None], 0, shares[:, None] * values)
+        total = self._xp.where(self.is_cut[:, None, None], 0, shares[:, None] * values)
         if not observable.is_traced:
             total, cut = self._subdivide(total)
             return self._add(total, cut, are_cut=True)
@@ -221,7 +220,7 @@ class CutCells:
         values: Inexact[AnyArray, "n points size"],
     ) -> Weights:
         """Share values at a tensor grid of positions in each piece among its cell's nodes."""
-        xp, (count, dim, k) = namespace(total, values), positions.shape
+        xp, (count, dim, k) = self._xp, positions.shape
         basis = lagrange(gauss(self._order)[0], positions)
         values = xp.where(pieces.live[:, None, None], values, 0) * pieces.width**dim
         for axis in range(dim):
@@ -229,7 +228,7 @@ class CutCells:
             values = sum(values[:, :, j] * basis[:, None, axis, j, :, None] for j in range(k))
         values = values.reshape(count, *total.shape[1:])
         if xp is jnp:
-            return jnp.asarray(total).at[pieces.cell].add(values)
+            return total.at[pieces.cell].add(values)
         cells, starts = np.unique(pieces.cell, return_index=True)
         total[cells] += np.add.reduceat(values, starts)
         return total

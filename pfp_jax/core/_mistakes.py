@@ -21,11 +21,11 @@ _CONVERSION_ERRORS = (
 )
 _USE_JAX = (
     "Write jnp.sin(t) for np.sin(t) or math.sin(t), jnp.array([a, b]) for np.array([a, b]), "
-    "and jnp.where(x[0] > 0, a, b) for a Python `if`."
+    "and jnp.where(x[0] > 0, a, b) for a Python `if`. Index a table only as jnp.asarray(table)."
 )
 _USE_JAX_TABLE = (
-    "It seems to look up a table by a traced index, which NumPy arrays, lists and pandas objects "
-    "cannot do. Make the table and the index JAX arrays: "
+    "It seems to look up a table by a traced index, which only a JAX array can do, and only by a "
+    "JAX integer. Write "
     "jnp.asarray(table)[jnp.floor(t % period / step).astype(int)]."
 )
 _USE_JAX_INTERPOLANT = (
@@ -35,7 +35,8 @@ _USE_JAX_INTERPOLANT = (
 )
 _USE_JAX_LAMBDIFY = (
     "It holds SymPy code that is not written for JAX. Make it with "
-    'sympy.lambdify((t, [x0, x1]), expression, "jax"), with the coordinates in one list.'
+    'sympy.lambdify((t, [x0, x1]), expression, "jax"), with the coordinates in one list '
+    "and numbers substituted for any other symbols."
 )
 
 
@@ -62,8 +63,10 @@ def _is_conversion(error: Exception) -> bool:
 
 
 def _wanted_an_index(error: Exception) -> bool:
-    """Whether a tracer was used as a Python or NumPy integer. Only JAX's text tells."""
+    """Whether a tracer was used as an index or a key where it cannot be. Only JAX's text tells."""
     for cause in _causes(error):
+        if re.search("Indexer must have integer|unhashable type: .*Tracer", str(cause)):
+            return True
         if isinstance(cause, jax.errors.TracerIntegerConversionError):
             return True
         if isinstance(cause, jax.errors.TracerArrayConversionError):

@@ -130,7 +130,7 @@ def test_a_grid_that_costs_too_much_is_admitted(key, monkeypatch):
 def test_networks_take_over_from_grids_and_a_histogram_from_networks(key, monkeypatch):
     """The limits are lowered until an easy model is too hard for the first two."""
     monkeypatch.setattr(_grids, "_MEMORY", 1e3)
-    monkeypatch.setattr(_networks, "default_size", lambda dim: (1000, (16, 16)))
+    monkeypatch.setattr(_networks, "default_size", lambda dim: (400, (16, 16)))
     monkeypatch.setattr(_networks, "_ROUNDS", _networks._ROUNDS[:2])
     sde = truths.correlated()
     u = pfp.periodic_density(sde, key=key, tolerance=0.05)

@@ -52,6 +52,13 @@ def test_jumps_and_kinks_on_a_line(fn, exact):
     np.testing.assert_allclose(gaussian(1).expect(fn, 0.0), exact, atol=1e-6)
 
 
+def test_a_compiled_observable_that_holds_a_numpy_array():
+    level = np.array([0.3])
+    above = jax.jit(lambda x: x > level)
+    assert above(jnp.ones(1))  # which fixes the array's precision at float32
+    np.testing.assert_allclose(gaussian(1).expect(above, 0.0), NORMAL.sf(0.3), atol=1e-6)
+
+
 def test_summing_at_the_centres_would_fail():
     u = gaussian(1)
     summed = u.values[0] @ (u.grid.axes[0] > 0.3) * u.grid.cell_volume
@@ -158,6 +165,13 @@ def test_a_traced_threshold_has_its_derivative(dim, tolerance):
     np.testing.assert_allclose(slopes.T, [-NORMAL.pdf(levels), -NORMAL.sf(levels)], atol=tolerance)
     with pytest.raises(TypeError, match="only first derivatives"):
         jax.eval_shape(jax.hessian(read), 0.3)
+
+
+@pytest.mark.slow
+def test_the_derivative_of_a_threshold_outside_jit():
+    u = gaussian(1)
+    slope = jax.grad(lambda level: u.expect(lambda x: x[0] > level, 0.0))(0.3)
+    assert slope == pytest.approx(-NORMAL.pdf(0.3), abs=1e-5)
 
 
 def test_moments_that_lean_on_the_edge_warn():
