@@ -14,8 +14,8 @@ from .core._errors import AccuracyWarning as AccuracyWarning
 from .core._errors import ConvergenceError as ConvergenceError
 from .core._errors import TooLargeError as TooLargeError
 from .core._grid import Grid as Grid
+from .core._grid_function import GridFunction as GridFunction
 from .core._gridded import GridDensity as GridDensity
-from .core._gridded import GridFunction as GridFunction
 from .core._results import Status as Status
 from .core._sde import PeriodicSDE as PeriodicSDE
 from .coupling._fit import RateFit as RateFit

@@ -12,7 +12,8 @@ from pfp_jax.core import _checks
 from pfp_jax.core._boundaries import Edge
 from pfp_jax.core._coefficients import coefficients, has_tracers, traced_coefficients
 from pfp_jax.core._density import Time, as_observable, as_time
-from pfp_jax.core._gridded import GridDensity, Timeline, check_density
+from pfp_jax.core._grid_function import Timeline
+from pfp_jax.core._gridded import GridDensity, check_density
 from pfp_jax.core._observable import Function, Observable
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.discretisation._drift_jumps import place_jumps

@@ -10,7 +10,8 @@ from xarray import Dataset
 from pfp_jax._runtime._arrays import read_only
 from pfp_jax.core._boundaries import Edge
 from pfp_jax.core._grid import Grid
-from pfp_jax.core._gridded import GridDensity, GridFunction
+from pfp_jax.core._grid_function import GridFunction
+from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._interpolation import Layers
 from pfp_jax.core._results import Record
 from pfp_jax.discretisation._elements import Elements
