@@ -43,7 +43,7 @@ def as_pytree(value: Any) -> Coefficient:
     constant = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     if constant.dtype == object:  # as SymPy's numbers are
         constant = constant.astype(complex)
-        constant = constant if np.any(abs(constant.imag) > 0) else constant.real
+        constant = constant if np.any(np.abs(constant.imag) > 0) else constant.real
     if jnp.iscomplexobj(constant):
         raise ComplexValueError("the value is complex")
     return constant if is_traced(constant) else constant.astype(float)

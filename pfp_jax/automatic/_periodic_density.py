@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from pfp_jax._runtime._arrays import is_traced
 from pfp_jax._runtime._tracing import untraced
@@ -12,7 +12,7 @@ from pfp_jax.automatic._survey import Survey, survey
 from pfp_jax.automatic._verify import Verdict, verify
 from pfp_jax.core import _checks
 from pfp_jax.core._coefficients import has_tracers
-from pfp_jax.core._density import Density
+from pfp_jax.core._density import Density, Points
 from pfp_jax.core._errors import warn
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._results import Record
@@ -27,7 +27,7 @@ def periodic_density(
     *,
     key: PRNGKeyArray,
     tolerance: float = 0.01,
-    x0: ArrayLike | None = None,
+    x0: Points | None = None,
     progress: bool = True,
 ) -> Density:
     """The time-periodic density of a model, with the box, resolution and method chosen for you.
@@ -70,7 +70,7 @@ def periodic_density(
 
 
 def _periodic_density(
-    sde: PeriodicSDE, key: PRNGKeyArray, tolerance: float, x0: ArrayLike | None, progress: bool
+    sde: PeriodicSDE, key: PRNGKeyArray, tolerance: float, x0: Points | None, progress: bool
 ) -> Density:
     seed = _noise.seed_of(key)
     found = survey(sde, seed, x0, progress)

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax.automatic import _starts, _walls
 from pfp_jax.automatic._flow import wells_outside
 from pfp_jax.core._boundaries import ends_of
+from pfp_jax.core._density import Points
 from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _scales, _settling, _step_size
@@ -84,7 +85,7 @@ class Survey:
         return _scales.cloud_of(np.arange(1, LOOKS + 1)[looks] / LOOKS, self.states[looks])
 
 
-def survey(sde: PeriodicSDE, seed: tuple[int, ...], x0: ArrayLike | None, progress: bool) -> Survey:
+def survey(sde: PeriodicSDE, seed: tuple[int, ...], x0: Points | None, progress: bool) -> Survey:
     """Settle chains, and start again with more of them in each further well that turns up."""
     rng = _noise.generator(seed, 0)
     starts = _settling.as_starts("x0", _starts.default_starts(sde, rng) if x0 is None else x0, sde)

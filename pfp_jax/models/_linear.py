@@ -15,7 +15,7 @@ from pfp_jax._runtime._devices import float64
 from pfp_jax._runtime._tracing import Coefficient, ComplexValueError, as_pytree, call, untraced
 from pfp_jax.core import _mistakes
 from pfp_jax.core._coefficients import has_tracers
-from pfp_jax.core._density import as_points, as_time
+from pfp_jax.core._density import Points, as_points, as_time
 from pfp_jax.core._sde import PeriodicSDE, State, Time
 
 _LEAST_STEPS = 500
@@ -130,7 +130,7 @@ class Linear(PeriodicSDE):
             unit**2 * (flow_t @ covariance @ flow_t.T + covariance_t),
         )
 
-    def exact_density(self, t: float, x: Any) -> Float[np.ndarray, "..."]:
+    def exact_density(self, t: float, x: Points) -> Float[np.ndarray, "..."]:
         """The Gaussian with `exact_moments(t)`."""
         mean, covariance = self.exact_moments(t)
         root = np.linalg.cholesky(covariance)

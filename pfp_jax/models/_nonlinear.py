@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
-from pfp_jax.core._density import as_points
+from pfp_jax.core._density import Points, as_points
 from pfp_jax.core._sde import PeriodicSDE, State, Time
 
 
@@ -31,7 +31,7 @@ class StuartLandau(PeriodicSDE):
     def __init__(self, c: float, noise: float) -> None:
         super().__init__(_bind(_stuart_landau, c=c), noise, 2 * math.pi, 2)
 
-    def exact_density(self, t: Any, x: Any) -> Float[AnyArray, "..."]:
+    def exact_density(self, t: Time, x: Points) -> Float[AnyArray, "..."]:
         """exp(−2(|x|² − c − sin t)²/ε²)/Z(t), exact but for the flux through the origin."""
         is_ours = getattr(self.drift, "func", None) == _stuart_landau
         if not is_ours or callable(self.diffusion) or self.noise_shape != ():
