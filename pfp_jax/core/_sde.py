@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
-from pfp_jax._runtime import _tracing
+from pfp_jax._runtime import _backend, _tracing
 from pfp_jax._runtime._arrays import is_traced
 from pfp_jax._runtime._tracing import Coefficient
 from pfp_jax.core import _checks, _mistakes
@@ -70,6 +70,7 @@ class PeriodicSDE(eqx.Module):
         interpretation: Literal["ito", "stratonovich"] = "ito",
         axes: Mapping[int, Circle | Walls] | tuple[Axis, ...] | None = None,
     ) -> None:
+        _backend.name()  # JAX starts here, and if it cannot we say why
         self.dim = dim = _checks.count("dim", dim)
         self._period = _as_period(period)
         self.interpretation = _checks.choice(

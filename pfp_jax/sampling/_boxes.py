@@ -134,6 +134,7 @@ def monte_carlo_at(
     edges_of(grid, sde.axes)
     boxes = boxes_around(sde, grid, times, states)
     distinct, which = np.unique(boxes, axis=0, return_inverse=True)
+    which = which.ravel()  # NumPy 2.0.0 gives it a second axis
     steps = check_steps(steps)
     stepper, start = choose_stepper(sde, scheme, increments), check_start(x0, dt, burn_in)
     saver = Checkpoint(checkpoint, checkpoint_every)

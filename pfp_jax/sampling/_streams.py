@@ -16,9 +16,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import DTypeLike
 
-from pfp_jax._runtime import _hosts
+from pfp_jax._runtime import _backend, _hosts
 from pfp_jax._runtime._checkpoint import Checkpoint
-from pfp_jax._runtime._devices import cores, in_threads
+from pfp_jax._runtime._devices import cores, in_threads, visible_cores
 
 T = TypeVar("T")
 Device: TypeAlias = jax.Device  # type: ignore[valid-type]
@@ -85,7 +85,8 @@ def local_streams(dtype: DTypeLike = np.float32, shards: int | None = None) -> l
     elif _has_stream_per_core():
         count = min(int(_hosts.gather(cores()).min()), _MAX_STREAMS)
     elif dtype == np.float64 and jax.default_backend() == "tpu":  # which has no float64
-        devices, count = tuple(jax.local_devices(backend="cpu")[:1]), len(devices)
+        cpu = _backend.cpu_device("Sampling in float64, which a TPU lacks,")
+        devices, count = (cpu,), len(devices)
     if len(set(_hosts.gather(len(devices)))) > 1:
         raise ValueError(
             "The processes of this job have different numbers of devices. Give each the same."
@@ -94,11 +95,16 @@ def local_streams(dtype: DTypeLike = np.float32, shards: int | None = None) -> l
 
 
 def shard_count(checkpoint: Checkpoint | None = None) -> int:
-    """Over all processes. A checkpoint with more than `_MAX_STREAMS` a process keeps its own."""
+    """Over all processes.
+
+    Release 0.1 ran a stream on every visible core, with no cap and whatever the quota. A
+    checkpoint that was made so keeps its own number.
+    """
     stored = None if checkpoint is None else checkpoint.setting(SHARDS_SETTING)
     if stored is not None and _has_stream_per_core():
         streams, uneven = divmod(stored, jax.process_count())
-        if streams > _MAX_STREAMS and not uneven:
+        visible = _hosts.gather(visible_cores()).min()
+        if not uneven and (streams > _MAX_STREAMS or streams == visible):
             return stored
     return jax.process_count() * sum(len(stream.devices) for stream in local_streams())
 

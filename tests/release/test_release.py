@@ -4,12 +4,14 @@ tests/io/test_files.py opens the results that it stored.
 """
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import pfp_jax as pfp
+from pfp_jax._runtime import _cgroups
 from tests.release import calls, interface
 
 FOLDER = Path(__file__).parent / "v0_1"
@@ -77,3 +79,13 @@ def test_an_unfinished_job_resumes(name, tmp_path, monkeypatch):
     arrays[f"{stage}/{entry}"][{"counts": ..., "work": 1, "loss": 0}[entry]] += MARK
     np.savez(path, **arrays)
     assert shown(run(checkpoint=path)) > (100 if stage == "counting" else MARK)
+
+
+@pytest.mark.slow
+def test_a_job_that_ignored_a_cpu_quota_resumes_under_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1}, raising=False)
+    monkeypatch.setattr(_cgroups, "cpu_quotas", lambda: (1.0,))
+    run, _, answer = calls.RESUMABLE["coupling_times"]
+    (tmp_path / "run").write_bytes((FOLDER / "coupling_times.checkpoint").read_bytes())
+    found = answer(run(checkpoint=tmp_path / "run"))
+    np.testing.assert_allclose(found, RELEASED["resumed"]["coupling_times"], rtol=0.02)
