@@ -1,5 +1,6 @@
 """What all results share: their records, their status, and being pytrees."""
 
+import copy
 import dataclasses
 import enum
 import functools
@@ -60,7 +61,8 @@ class Record(Mapping[str, Any]):
 
     def __init__(self, **entries: Any) -> None:
         self._entries = _plain(entries)
-        self._is_leaf = tuple(map(_is_array, jax.tree.leaves(tuple(self._entries.values()))))
+        self._values, self._structure = jax.tree.flatten(tuple(self._entries.values()))
+        self._is_leaf = tuple(map(_is_array, self._values))
 
     def __getitem__(self, name: str) -> Any:
         return self._entries[name]
@@ -76,29 +78,26 @@ class Record(Mapping[str, Any]):
 
     def measured(self) -> "Record":
         """The same record with its numbers as leaves too, as diagnostics are."""
-        values = jax.tree.leaves(tuple(self._entries.values()))
-        pairs = zip(self._is_leaf, values, strict=True)
-        return self._of(self._entries, tuple(leaf or _is_measurement(v) for leaf, v in pairs))
-
-    @classmethod
-    def _of(cls, entries: dict[str, Any], is_leaf: tuple[bool, ...]) -> "Record":
-        record = object.__new__(cls)
-        record._entries, record._is_leaf = entries, is_leaf
+        record = copy.copy(self)
+        pairs = zip(self._is_leaf, self._values, strict=True)
+        record._is_leaf = tuple(is_leaf or _is_measurement(value) for is_leaf, value in pairs)
         return record
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        values, structure = jax.tree.flatten(tuple(self._entries.values()))
-        pairs = list(zip(self._is_leaf, values, strict=True))
-        static = tuple(value for leaf, value in pairs if not leaf)
-        leaves = [value for leaf, value in pairs if leaf]
-        return leaves, (tuple(self._entries), structure, self._is_leaf, static)
+        pairs = list(zip(self._is_leaf, self._values, strict=True))
+        static = tuple(value for is_leaf, value in pairs if not is_leaf)
+        leaves = [value for is_leaf, value in pairs if is_leaf]
+        return leaves, (tuple(self._entries), self._structure, self._is_leaf, static)
 
     @classmethod
     def tree_unflatten(cls, frame: tuple[Any, ...], leaves: Any) -> "Record":
-        names, structure, is_leaf, static = frame
+        record = object.__new__(cls)
+        names, record._structure, record._is_leaf, static = frame
         leaves, static = iter(leaves), iter(static)
-        values = structure.unflatten([next(leaves if leaf else static) for leaf in is_leaf])
-        return cls._of(dict(zip(names, values, strict=True)), is_leaf)
+        record._values = [next(leaves if is_leaf else static) for is_leaf in record._is_leaf]
+        entries = jax.tree.unflatten(record._structure, record._values)
+        record._entries = dict(zip(names, entries, strict=True))
+        return record
 
 
 STATIC = {"static": True}

@@ -28,31 +28,36 @@ from pfp_jax.discretisation._period import (
 from pfp_jax.linalg import _jax_krylov
 from pfp_jax.linalg._block_tridiagonal import BlockTridiagonal, stored_entries
 from pfp_jax.linalg._geometric_multigrid import GeometricMultigrid
+from pfp_jax.linalg._small_factors import DenseLU, Tridiagonal
 from pfp_jax.linalg._stencil_matrix import StencilMatrix
 
 T = TypeVar("T")
 
 MAX_FACTOR_BYTES = 4e9
 """For the exact factors of all elements together. Beyond this they get multigrid."""
+_MAX_DENSE_CELLS = 256
+"""A dense factorisation of this size takes about a millisecond."""
 
 
 class _FrozenInverse(eqx.Module):
     """Of the second-order operator, with its coefficients frozen at their mean over the element."""
 
-    inverses: BlockTridiagonal | GeometricMultigrid
+    inverses: Inverse
     """Stacked, one for each rate."""
 
     def __init__(self, low_order: Operator, fields: Fields, width: Array, nodes: int) -> None:
         stages = len(fields[0])
         mean = time_average(radau(stages)[1][-1], fields)
         frozen = low_order.stencil_matrix(low_order.with_less_dissipation(mean, FROZEN_DISSIPATION))
-        invert: Callable[[StencilMatrix], Any] = BlockTridiagonal
+        invert: Callable[[StencilMatrix], Inverse] = BlockTridiagonal
         # A node's share of the factors is half a complex64.
         if low_order.grid.dim == 3 or 4 * nodes * stored_entries(frozen) > MAX_FACTOR_BYTES:
             frozen, invert = low_order.stencil_matrix(mean), GeometricMultigrid
 
-        def shifted_inverse(rate: Array) -> BlockTridiagonal | GeometricMultigrid:
+        def shifted_inverse(rate: Array) -> Inverse:
             matrix = (-1 * frozen).plus_diagonal(rate)
+            if low_order.grid.dim == 1:
+                return Tridiagonal(matrix)
             # The shift makes it well conditioned, and single precision halves the time to apply it.
             single = jnp.complex64 if jnp.iscomplexobj(rate) else jnp.float32
             return invert(matrix.with_entries(matrix.entries.astype(single)))
@@ -79,6 +84,8 @@ class _JaxAveraged(Averaged):
 
     def inverse(self, ridge: Float[ArrayLike, ""]) -> Inverse:
         shifted = (-1 * self._matrix).plus_diagonal(ridge)
+        if self.operator.grid.cells <= _MAX_DENSE_CELLS:
+            return DenseLU(shifted)
         return BlockTridiagonal(shifted) if self.is_exact else GeometricMultigrid(shifted)
 
 

@@ -1,15 +1,17 @@
 """The options that all grid solvers share, and where their linear algebra runs."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from pfp_jax._runtime import _tracing
+from pfp_jax._runtime import _backend, _tracing
 from pfp_jax._runtime._callbacks import on_host
 from pfp_jax._runtime._devices import float64, memory_limit, single_threaded_blas
 from pfp_jax.core import _checks
@@ -23,6 +25,12 @@ from pfp_jax.linalg._superlu import return_memory
 
 T = TypeVar("T")
 Backend = Literal["jax", "scipy"]
+Route = Backend | Literal["by batch size"]
+"""The last is for traced code on a CPU: JAX under a large enough `vmap`, and SciPy otherwise."""
+
+_MIN_BATCH_FOR_JAX = 32
+"""In one dimension JAX solves ten times as fast, but first takes seconds to compile. A batch of
+this size repays that within a few calls."""
 
 _MODEL_FAULTS = {
     Status.NOT_FINITE: "`drift` or `diffusion` is not finite on the grid",
@@ -39,9 +47,7 @@ class SolverOptions:
     """Bytes beyond which time is not refined."""
     time_errors: tuple[float, float] = (1e-6, 2e-3)
     """The aim in time is the error in space, kept within these limits."""
-    backend: Backend = "scipy"
-    warns_when_traced: bool = False
-    """Whether traced code calls back to the host with its warnings."""
+    backend: Route = "scipy"
 
 
 def checked_options(
@@ -51,9 +57,9 @@ def checked_options(
     backend: Backend | None,
     *,
     traced: bool,
-    jax_is_faster: bool = False,
+    batches_well: bool = False,
 ) -> SolverOptions:
-    """The user's options. `jax_is_faster` says which backend a CPU should have by default."""
+    """The user's options. `batches_well` says that JAX beats SciPy on a CPU, once it is compiled."""
     _checks.choice("backend", backend, (None, "jax", "scipy"))
     platform = jax.default_backend()
     if traced and backend == "jax" and platform == "tpu":
@@ -61,14 +67,14 @@ def checked_options(
             '`backend`="jax" needs float64 under jit or vmap, which a TPU lacks. Leave it out.'
         )
     on_gpu = platform not in ("cpu", "tpu")
-    prefers_jax = on_gpu or (platform == "cpu" and jax_is_faster)
-    chosen: Backend = backend or ("jax" if prefers_jax else "scipy")
+    chosen: Route = backend or ("jax" if on_gpu else "scipy")
+    if backend is None and platform == "cpu" and traced and batches_well:
+        chosen = "by batch size"
     return SolverOptions(
         _checks.positive("tolerance", tolerance),
         _checks.count("max_iterations", max_iterations),
         progress,
         backend=chosen,
-        warns_when_traced=chosen == "scipy" or (backend is None and not on_gpu),
     )
 
 
@@ -90,6 +96,7 @@ def run_now(kernel: Callable[..., T], *arguments: Any) -> T:
 
 def through_scipy(work: Callable[..., T], like: T, fields: Fields, *arguments: PyTree) -> T:
     """`work(fields, *arguments)` on the host, from traced code. `like` has the result's arrays."""
+    _backend.cpu_device("SciPy's solvers, called from traced code,")
     shapes = jax.eval_shape(lambda tree: tree, like)
 
     def guarded(fields: Fields, *arguments: PyTree) -> T:
@@ -104,27 +111,53 @@ def through_scipy(work: Callable[..., T], like: T, fields: Fields, *arguments: P
 def with_period(
     work: Callable[..., T],
     like: T,
-    backend: Backend,
+    route: Route,
     operator: Operator,
     elements: Elements,
     fields: Fields,
     *arguments: PyTree,
 ) -> T:
     """`work(period, *arguments)` in traced code, on either backend."""
-    if backend == "jax":
+    shapes = jax.eval_shape(lambda tree: tree, like)
+
+    def in_jax(fields: Fields, elements: Elements, *arguments: PyTree) -> T:
         return work(JaxPeriod(operator, elements, fields), *arguments)
 
     def on_scipy(fields: Fields, elements: Elements, *arguments: PyTree) -> T:
         # A copy of the operator, or compiled code would keep its sparse matrices alive.
         return work(SciPyPeriod(replace(operator), elements, fields), *arguments)
 
-    return through_scipy(on_scipy, like, fields, elements, *arguments)
+    in_scipy = functools.partial(through_scipy, on_scipy, shapes)
+    if route == "scipy":
+        return in_scipy(fields, elements, *arguments)
+    if jax.default_backend() != "cpu":
+        return in_jax(fields, elements, *arguments)
+    alone = in_jax if route == "jax" else in_scipy
+    return _member_by_member(alone, in_jax, 1)(fields, elements, *arguments)
+
+
+def _member_by_member(
+    few: Callable[..., T], many: Callable[..., T], members: int
+) -> Callable[..., T]:
+    """One of two equivalent functions, by the size of the batch. `vmap` becomes a loop: on a CPU
+    one member's Krylov basis fits in the cache, and none waits for the slowest to converge."""
+    chosen = many if members >= _MIN_BATCH_FOR_JAX else few
+    function = jax.custom_batching.custom_vmap(lambda *arguments: chosen(*arguments))
+
+    @function.def_vmap
+    def over_batch(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[T, PyTree]:
+        mapped, shared = eqx.partition(list(arguments), batched)
+        inner = _member_by_member(few, many, members * size)
+        results = jax.lax.map(lambda member: inner(*eqx.combine(member, shared)), mapped)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return function
 
 
 def reported(
     status: Int[Array, ""], evidence: T, explain: Callable[[T], list[str]], options: SolverOptions
 ) -> Int[Array, ""]:
-    """The status of a traced result, which first warns from the host if the options allow that.
+    """The status of a traced result, which first warns from the host unless the backend is JAX.
 
     `explain` gives the messages of a plain call from the same evidence. Nothing is raised, since
     one member's failure should not cost a whole batch.
@@ -142,7 +175,7 @@ def reported(
                 warn(*(message + ending for message in explain(member)))
         return codes
 
-    if not options.warns_when_traced:
+    if options.backend == "jax":  # which promises to stay on the device
         return status
     like = jax.ShapeDtypeStruct(status.shape, status.dtype)
     return jax.pure_callback(report, like, status, evidence, vmap_method="broadcast_all")

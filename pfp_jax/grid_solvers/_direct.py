@@ -25,7 +25,7 @@ from pfp_jax.discretisation._scipy_period import SciPyPeriod
 from pfp_jax.discretisation._timing import Timing
 from pfp_jax.grid_solvers import _advice
 from pfp_jax.grid_solvers._assessment import Context, Errors, measure
-from pfp_jax.grid_solvers._backends import Backend, SolverOptions, run_now, with_period
+from pfp_jax.grid_solvers._backends import Route, SolverOptions, run_now, with_period
 from pfp_jax.grid_solvers._outside import outer_wells
 from pfp_jax.linalg._scipy_krylov import RECYCLED_VECTORS
 
@@ -39,7 +39,7 @@ _WORK_VECTORS = 12
 """Solutions, residuals and temporaries that live beside the Krylov basis."""
 
 
-def bytes_needed(grid: Grid, nodes: int, backend: Backend = "scipy") -> float:
+def bytes_needed(grid: Grid, nodes: int, backend: Route = "scipy") -> float:
     """Krylov vectors, coefficients in three copies, and the preconditioner's factors."""
     vectors = KRYLOV_VECTORS + _WORK_VECTORS + 3 * grid.dim * (grid.dim + 2)
     unknowns = grid.cells * nodes
@@ -51,7 +51,7 @@ def bytes_needed(grid: Grid, nodes: int, backend: Backend = "scipy") -> float:
     return (8 * (vectors + 2 * RECYCLED_VECTORS) + factors) * unknowns
 
 
-def check_memory(grid: Grid, nodes: int, backend: Backend) -> None:
+def check_memory(grid: Grid, nodes: int, backend: Route) -> None:
     require = _checks.require_device_memory if backend == "jax" else _checks.require_memory
     what = f"`grid`, with {grid.cells:,} cells at {nodes} times,"
     require(bytes_needed(grid, nodes, backend), what, "Use a smaller `shape` or fewer `layers`.")
@@ -69,7 +69,7 @@ def solve_and_measure(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def density_kernel(
-    backend: Backend,
+    backend: Route,
     operator: Operator,
     elements: Elements,
     fields: Fields,

@@ -22,7 +22,7 @@ from pfp_jax.discretisation._fields import traced_fields
 from pfp_jax.discretisation._operator import Fields, JaxOperator, Operator
 from pfp_jax.discretisation._period import Nodal, Period, differentiation
 from pfp_jax.discretisation._periodic_system import PeriodicSystem
-from pfp_jax.grid_solvers._backends import Backend, SolverOptions, with_period
+from pfp_jax.grid_solvers._backends import Route, SolverOptions, with_period
 from pfp_jax.grid_solvers._request import widened
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ def _solve_or_nan(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _density_change(
-    backend: Backend,
+    backend: Route,
     operator: Operator,
     elements: Elements,
     fields: Fields,

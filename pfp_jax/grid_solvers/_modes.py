@@ -16,7 +16,7 @@ from pfp_jax.discretisation._operator import Fields, Operator
 from pfp_jax.discretisation._period import Nodal, Period
 from pfp_jax.grid_solvers import _advice
 from pfp_jax.grid_solvers._assessment import MAX_ERROR, status_of
-from pfp_jax.grid_solvers._backends import Backend, with_period
+from pfp_jax.grid_solvers._backends import Route, with_period
 from pfp_jax.grid_solvers._period_map import MAX_PERIODS, Modes, Outcome, PeriodMap
 
 _MAX_TURN = 5
@@ -125,7 +125,7 @@ def find_modes(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def modes_kernel(
-    backend: Backend,
+    backend: Route,
     operator: Operator,
     count: int,
     stop_if_unresolved: bool,

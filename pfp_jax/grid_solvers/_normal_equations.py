@@ -18,7 +18,7 @@ from pfp_jax.discretisation._constraints import (
     Values,
 )
 from pfp_jax.discretisation._operator import Fields
-from pfp_jax.grid_solvers._backends import Backend, through_scipy
+from pfp_jax.grid_solvers._backends import Route, through_scipy
 from pfp_jax.grid_solvers._preconditioners import fourier_in_jax, fourier_in_scipy, jacobi_in_jax
 from pfp_jax.linalg import _jax_krylov, _scipy_krylov
 from pfp_jax.linalg._least_norm import AIM_BELOW_TOLERANCE
@@ -105,7 +105,7 @@ def project_in_scipy(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def projection_kernel(
-    backend: Backend,
+    backend: Route,
     preconditioner: PreconditionerName,
     pattern: Constraints,
     fields: Fields,

@@ -120,14 +120,13 @@ def checked_request(
 ) -> Request:
     check_grid(sde, grid, order, ORDERS)
     traced = is_staged(sde)
-    # A plain call would wait for JAX to compile, and in more dimensions sparse factors win.
     options = checked_options(
         tolerance,
         max_iterations,
         progress,
         backend,
         traced=traced,
-        jax_is_faster=traced and grid.dim == 1,
+        batches_well=grid.dim == 1,
     )
     check_memory(
         grid, 1 if is_steady(sde) else STAGES * element_count(grid.layers), options.backend

@@ -20,9 +20,6 @@ from pfp_jax.linalg._stencil_matrix import Offset, StencilMatrix, neighbours
 Pattern = tuple[tuple[int, ...], tuple[Offset, ...], tuple[bool, ...]]
 """A matrix's shape, offsets and wraps."""
 
-_SCALAR_UNROLL = 8
-"""With blocks of one cell, a turn of the loop would otherwise cost more than its arithmetic."""
-
 
 def _pattern(matrix: StencilMatrix) -> Pattern:
     return matrix.shape, matrix.offsets, matrix.wraps
@@ -80,13 +77,11 @@ class _Band(NamedTuple):
 
     def times(self, x: Inexact[Array, "size columns"]) -> Inexact[Array, "size columns"]:
         """One block's product with x."""
-        rows = x[None] if len(x) == 1 else x.at[self.columns].get(mode="promise_in_bounds")
+        rows = x.at[self.columns].get(mode="promise_in_bounds")
         return (self.entries[..., None] * rows).sum(axis=0)
 
     def dense(self) -> Inexact[Array, "size size"]:
         size = self.columns.shape[-1]
-        if size == 1:
-            return self.entries.sum(axis=0, keepdims=True)
         empty = jnp.zeros((size, size), self.entries.dtype)
         return empty.at[jnp.arange(size), self.columns].add(self.entries)
 
@@ -121,7 +116,7 @@ class BlockTridiagonal(eqx.Module):
             diagonal, below, above_transposed, ones = blocks
             fill = below.times(above_transposed.times(previous.T).T)
             schur = diagonal.dense() + jnp.diag(ones) - fill
-            inverse = 1 / schur if size == 1 else jnp.linalg.inv(schur)
+            inverse = jnp.linalg.inv(schur)
             return inverse, inverse
 
         blocks = _Band.of(matrix, pattern, 0), self.sides[0], self.transposed_sides[0], padding
@@ -147,7 +142,7 @@ class BlockTridiagonal(eqx.Module):
             x = y - divide(inverse, side.times(following))
             return x, x
 
-        zero, unroll = jnp.zeros_like(blocks[0]), _SCALAR_UNROLL if cells.shape[1] == 1 else 1
-        _, y = lax.scan(forward, zero, (self.inverses, below, blocks), unroll=unroll)
-        _, x = lax.scan(backward, zero, (self.inverses, above, y), reverse=True, unroll=unroll)
+        zero = jnp.zeros_like(blocks[0])
+        _, y = lax.scan(forward, zero, (self.inverses, below, blocks))
+        _, x = lax.scan(backward, zero, (self.inverses, above, y), reverse=True)
         return _take(x.reshape(cells.size, -1), places).reshape(rhs.shape).astype(rhs.dtype)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from pfp_jax.linalg._block_tridiagonal import BlockTridiagonal
+from pfp_jax.linalg._small_factors import line_solve
 from pfp_jax.linalg._stencil_matrix import StencilMatrix
 
 _MAX_COARSE_CELLS = 1000
@@ -42,19 +43,6 @@ def _coarsened(matrix: StencilMatrix, axis: int) -> StencilMatrix:
     return StencilMatrix.summed(_pair_sums(jnp.stack(entries), 1 + axis), offsets, matrix.wraps)
 
 
-def _line_solve(matrix: StencilMatrix, rhs: Array, axis: int) -> Array:
-    """Solve with only the couplings along one axis, leaving out those across a circle's seam."""
-    unit = np.eye(rhs.ndim, dtype=int)[axis]
-    below, diagonal, above = (
-        jnp.moveaxis(matrix.at_offset(tuple((step * unit).tolist())), axis, -1)
-        for step in (-1, 0, 1)
-    )
-    below, above = below.at[..., 0].set(0), above.at[..., -1].set(0)
-    lines = jnp.moveaxis(rhs, axis, -1)[..., None]
-    solution = jax.lax.linalg.tridiagonal_solve(below, diagonal, above, lines)
-    return jnp.moveaxis(solution[..., 0], -1, axis)
-
-
 class GeometricMultigrid(eqx.Module):
     """One V-cycle, with the coarse correction first and the smoothing after it."""
 
@@ -81,7 +69,7 @@ class GeometricMultigrid(eqx.Module):
             x = jax.lax.slice_in_dim(jnp.repeat(x, 2, axis), 0, size, axis=axis)
         for axis in range(rhs.ndim):
             if rhs.shape[axis] > 2:  # cuSPARSE's solver needs three cells
-                x = x + _RELAXATION * _line_solve(matrix, rhs - matrix(x), axis)
+                x = x + _RELAXATION * line_solve(matrix, rhs - matrix(x), axis)
         return x
 
     def solve(

@@ -72,15 +72,33 @@ class _Cycle(NamedTuple):
     """Qᵀ, the product of the Givens rotations so far."""
 
 
+def _row_by_row(basis: Array, count: Array, vector: Array) -> tuple[Array, Array]:
+    """Modified Gram–Schmidt: the overlaps and what remains. It reads only the rows in use."""
+
+    def remove(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        overlaps, vector = state
+        overlap = _inner(basis[row], vector)
+        return overlaps.at[row].set(overlap), vector - overlap * basis[row]
+
+    return lax.fori_loop(0, count, remove, (jnp.zeros(len(basis), basis.dtype), vector))
+
+
+def _all_rows_at_once(basis: Array, _: Array, vector: Array) -> tuple[Array, Array]:
+    """The same with no loop that would make a GPU wait. In this form it must be done twice."""
+    total = jnp.zeros(len(basis), basis.dtype)
+    for _pass in range(2):
+        overlaps = jnp.matmul(basis, vector, precision="highest")
+        total, vector = total + overlaps, vector - jnp.matmul(overlaps, basis, precision="highest")
+    return total, vector
+
+
 def _extend(apply: LinearMap, precondition: LinearMap, cycle: _Cycle) -> _Cycle:
     """One step of Arnoldi's method, and one Givens rotation."""
     k, basis = cycle.size, cycle.basis
     direction = precondition(basis[k])
-    image, column = apply(direction), jnp.zeros(len(basis), basis.dtype)
-    for _ in range(2):  # classical Gram–Schmidt is stable only when done twice
-        overlaps = jnp.matmul(basis, image, precision="highest")
-        image = image - jnp.matmul(overlaps, basis, precision="highest")
-        column = column + overlaps
+    column, image = lax.platform_dependent(
+        basis, k + 1, apply(direction), cpu=_row_by_row, default=_all_rows_at_once
+    )
     below = jnp.linalg.norm(image)
     basis = basis.at[k + 1].set(image / jnp.where(below > 0, below, 1))
 

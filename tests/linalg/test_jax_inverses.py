@@ -6,6 +6,7 @@ import pytest
 from pfp_jax.linalg._block_tridiagonal import BlockTridiagonal
 from pfp_jax.linalg._geometric_multigrid import GeometricMultigrid
 from pfp_jax.linalg._ritz import ritz_pair
+from pfp_jax.linalg._small_factors import DenseLU, Tridiagonal
 from pfp_jax.linalg._stencil_matrix import StencilMatrix
 
 
@@ -63,6 +64,19 @@ def test_random_stencil_matrices_against_dense_ones(shape, wraps, reach):
         products(StencilMatrix(entries, offsets, wraps)), expected, strict=True
     ):
         np.testing.assert_allclose(found, right, atol=1e-11)
+
+
+@pytest.mark.parametrize("wraps", [False, True])
+@pytest.mark.parametrize("invert", [Tridiagonal, DenseLU])
+def test_small_factors_against_dense_ones(invert, wraps):
+    rng, offsets = np.random.default_rng(0), ((-1,), (0,), (1,))
+    entries, x = rng.normal(size=(3, 7)), rng.normal(size=7)
+    plain = dense(entries, offsets, np.array([wraps]))
+    both = jax.jit(lambda m: [invert(m).solve(jnp.asarray(x), flag) for flag in (False, True)])
+    expected = np.linalg.solve(plain, x), np.linalg.solve(plain.T, x)
+    np.testing.assert_allclose(
+        both(StencilMatrix(entries, offsets, (wraps,))), expected, atol=1e-10
+    )
 
 
 def test_multigrid_removes_smooth_and_rough_errors():
