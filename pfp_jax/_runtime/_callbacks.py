@@ -34,7 +34,7 @@ def _reinterpreted(array: np.ndarray, like: ShapeDtypeStruct) -> np.ndarray:
     return array.ravel().view(like.dtype).reshape(like.shape)
 
 
-def on_host(function: Callable[..., T], like: T, *arguments: PyTree) -> T:
+def call_host(function: Callable[..., T], like: T, *arguments: PyTree) -> T:
     """`function(*arguments)` on NumPy arrays in double precision.
 
     The arrays of `like` give the result's shapes and types. Under `vmap`, the function is called

@@ -112,25 +112,15 @@ def harmonics(density: GridDensity, fn: Function, count: int = 3) -> Harmonics:
     )
 
 
-def _fourier_transform(timeline: Timeline, count: int) -> Complex[np.ndarray, "count+1 nodes"]:
+def _fourier_transform(timeline: Timeline, count: int) -> Complex[AnyArray, "count+1 nodes"]:
     """The matrix from values at the nodes to their means against exp(inωt)."""
-
-    def weighted_basis(rule: Timeline) -> Complex[np.ndarray, "count+1 _"]:
-        return rule.quadrature * np.exp(2j * np.pi * np.outer(np.arange(count + 1), rule.nodes))
-
-    if not isinstance(timeline, Elements):
-        if 2 * count >= len(timeline.nodes):
-            raise ValueError(
-                f"`count`={count} harmonics need more than {2 * count} layers. Ask for fewer."
-            )
-        return weighted_basis(timeline)
-    # Each element's polynomial is integrated in pieces no longer than half of the fastest cycle.
-    fine = Elements(timeline.edges).split(np.ceil(2 * count * timeline.widths))
-    transform = np.zeros((count + 1, len(timeline.nodes)), complex)
-    for phase, column in zip(fine.nodes, weighted_basis(fine).T, strict=True):
-        nodes, shares = timeline.stencil(phase)
-        np.add.at(transform.T, nodes, np.outer(shares, column))
-    return transform
+    if isinstance(timeline, Elements):
+        return timeline.fourier_weights(count)
+    if 2 * count >= len(timeline.nodes):
+        raise ValueError(
+            f"`count`={count} harmonics need more than {2 * count} layers. Ask for fewer."
+        )
+    return timeline.quadrature * np.exp(2j * np.pi * np.outer(np.arange(count + 1), timeline.nodes))
 
 
 def _whole_timeline(density: GridDensity) -> Timeline:

@@ -16,7 +16,7 @@ from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._interpolation import stencil
 from pfp_jax.discretisation._operator import Operator
 from pfp_jax.discretisation._timing import fitted_timing
-from pfp_jax.grid_solvers._backends import SolverOptions
+from pfp_jax.grid_solvers._backends import SolverOptions, solving
 from pfp_jax.grid_solvers._direct import bytes_needed, find_density
 from pfp_jax.grid_solvers._outside import mass_beyond_edges
 from pfp_jax.grid_solvers._solve import as_density
@@ -107,6 +107,7 @@ class _Solver:
     def nodes(self) -> int:
         return len(self._timing.elements.nodes)
 
+    @solving()
     def __call__(self, grid: Grid) -> GridDensity:
         operator = Operator.of(self._sde, grid, order=8)
         start = None if self._last is None else _carried_over(self._last, grid)

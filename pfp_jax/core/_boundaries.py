@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._runtime._arrays import AnyArray, namespace
+from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 
 _END_SLACK = 1e-6
 """How near a box's edge must be to an end, as a share of the box: room for float32's rounding."""
@@ -61,6 +61,11 @@ class Boundary:
     """Whether a finite end turns paths back."""
 
     def __post_init__(self) -> None:
+        if is_traced(self.low, self.high):
+            raise TypeError(
+                f"The ends of {type(self).__name__} are traced (by jit, vmap or grad), but they fix "
+                f"the grid and must be plain numbers. Rescale the coordinate so that they are."
+            )
         object.__setattr__(self, "low", float(self.low))
         object.__setattr__(self, "high", float(self.high))
         if not self.low < self.high:

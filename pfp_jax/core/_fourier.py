@@ -20,7 +20,7 @@ def fourier_basis(
 
 
 def series(
-    coefficients: Float[AnyArray, "terms *channels"], phase: Float[AnyArray, "*shape"] | float
+    coefficients: Float[AnyArray, " terms *channels"], phase: Float[AnyArray, "*shape"] | float
 ) -> Float[AnyArray, "..."]:
     """The sum of the `fourier_basis` with these coefficients."""
     basis = fourier_basis(phase, len(coefficients) // 2)
@@ -30,11 +30,11 @@ def series(
 
 
 def fit(
-    phases: Float[np.ndarray, "n"],
-    values: Float[np.ndarray, "n *channels"],
+    phases: Float[np.ndarray, " n"],
+    values: Float[np.ndarray, " n *channels"],
     harmonics: int,
     threshold: Float[np.ndarray, "*channels"] | float,
-) -> Float[np.ndarray, "terms *channels"]:
+) -> Float[np.ndarray, " terms *channels"]:
     """Least-squares coefficients, without the oscillating terms smaller than `threshold`."""
     basis = fourier_basis(phases, harmonics)
     coefficients = np.linalg.lstsq(basis, values, rcond=_RANK_CUTOFF)[0]

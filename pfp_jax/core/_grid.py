@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -13,8 +14,12 @@ from pfp_jax.core._boundaries import Boundary, Edge, boundaries_of
 Edges = tuple[tuple[Edge, Edge], ...]
 """For each axis, what lies at the box's lower and upper edge."""
 
+_ZERO_SLACK = 1e-9
+"""Of a cell. A centre this near zero is zero but for rounding."""
+
 
 def as_bounds(bounds: Any) -> tuple[tuple[float, float], ...]:
+    _checks.not_traced("bounds", bounds, "A grid is static: close over it, with plain numbers.")
     try:
         array = np.atleast_2d(np.array(bounds, dtype=float))
     except (TypeError, ValueError):
@@ -27,9 +32,12 @@ def as_bounds(bounds: Any) -> tuple[tuple[float, float], ...]:
     return tuple((low, high) for low, high in array.tolist())
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True, init=False)
 class Grid:
     """Equal cells over a box, and `layers` equally spaced times k·T/layers over the period.
+
+    It is static under JAX's transformations, even as an argument of `jax.jit`.
 
     Args:
         bounds: one `(low, high)` pair for each coordinate.
@@ -79,7 +87,7 @@ class Grid:
         for (low, _), n, h in zip(self.bounds, self.shape, self.spacing, strict=True):
             x = low + (np.arange(n) + 0.5) * h
             # A centre at zero is made exact, so that a drift singular there is seen to be.
-            centres.append(np.where(np.abs(x) < 1e-9 * h, 0.0, x))
+            centres.append(np.where(np.abs(x) < _ZERO_SLACK * h, 0.0, x))
         return tuple(centres)
 
     @property

@@ -23,12 +23,15 @@ T = TypeVar("T")
 
 
 class Timeline(Protocol):
-    """The phases at which a function is stored, and how to read between them."""
+    """The phases at which a function is stored, and how to read between them.
+
+    It is a pytree, which has leaves only if JAX was tracing when the phases were chosen.
+    """
 
     @property
-    def nodes(self) -> Float[np.ndarray, " nodes"]: ...
+    def nodes(self) -> Float[AnyArray, " nodes"]: ...
     @property
-    def quadrature(self) -> Float[np.ndarray, " nodes"]: ...
+    def quadrature(self) -> Float[AnyArray, " nodes"]: ...
     @property
     def is_whole(self) -> bool: ...
     def stencil(self, phase: Float[ArrayLike, ""]) -> Stencil: ...
@@ -44,7 +47,7 @@ class GridFunction(Result):
     grid: Grid = field(metadata=STATIC)
     period: float | Float[AnyArray, "*batch"]
     _nodal: Inexact[AnyArray, "*batch nodes shape"]
-    _timeline: Timeline = field(metadata=STATIC)
+    _timeline: Timeline
     _edges: Edges = field(metadata=STATIC)
     _points: int = field(metadata=STATIC)
     """How many cells along each axis an interpolated value draws on."""
@@ -77,11 +80,11 @@ class GridFunction(Result):
     def _for_each(self, read: Callable[[Self], T]) -> T:
         """What `read` gives for each member of a batch."""
 
-        def member(nodal: AnyArray, period: AnyArray) -> T:
-            return read(dataclasses.replace(self, _nodal=nodal, period=period))
+        def member(nodal: AnyArray, period: AnyArray, timeline: Timeline) -> T:
+            return read(dataclasses.replace(self, _nodal=nodal, period=period, _timeline=timeline))
 
         periods = namespace(self.period).broadcast_to(self.period, self._batch_shape)
-        return jax.vmap(member)(self._nodal, periods)
+        return jax.vmap(member)(self._nodal, periods, self._timeline)
 
     @property
     def _phases(self) -> Float[np.ndarray, " layers"]:
@@ -98,6 +101,11 @@ class GridFunction(Result):
         """The function at `times` and the cell centres."""
         if isinstance(self._timeline, Layers):
             return self._nodal
+        if jax.tree.leaves(self._timeline):  # each member of a batch has nodes of its own
+            if self._batch_shape:
+                return self._for_each(lambda member: member.values)
+            if is_traced(self._timeline):
+                return jax.vmap(self._at)(self._phases)
         # A tracer that was kept would outlive the transformation that made it.
         return self._at_layers() if is_traced(self._nodal) else self._kept_values
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -67,6 +68,7 @@ def stencil(
     return indices % size, lagrange(offsets.astype(float), position - first, used)
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Layers:
     """Times k·T/count, of which `kept` consecutive ones from `first` hold values.

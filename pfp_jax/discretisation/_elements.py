@@ -76,7 +76,8 @@ class Elements:
 
     def phases(self, local: Float[np.ndarray, " n"]) -> Float[AnyArray, "elements n"]:
         """The phases that lie the given shares of the way through each element."""
-        return self._edges[:-1, None] + self.widths[:, None] * local
+        # A copy, since JAX remembers the precision at which it first saw a NumPy array.
+        return self._edges[:-1, None] + self.widths[:, None] * local.copy()
 
     @property
     def nodes(self) -> Float[AnyArray, " nodes"]:

@@ -66,20 +66,29 @@ def stencils(size: int, order: int, edges: tuple[Edge, Edge], sharp: bool = Fals
     def matrix(
         positions: Float[np.ndarray, " n"], weights: Callable[..., np.ndarray], one_sided: bool
     ) -> sparse.csr_array:
+        at_centre = int(positions[0] % 1 == 0)  # where a centred stencil has one more cell
+        widths = np.full(len(positions), order + at_centre)
+        firsts = positions - (widths - 1) / 2
+        if not wraps:
+            centred = np.round(2 * np.minimum(positions, size - 1 - positions) + 1).astype(int)
+            closure = np.where(positions > (size - 1) / 2, closures[1], closures[0]) + at_centre
+            widths = np.minimum(widths, np.maximum(centred, closure if one_sided else 0)).clip(
+                max=size
+            )
+            firsts = np.clip(positions - (widths - 1) / 2, 0, size - widths)
+        # All rows but the few near an end have the same weights.
+        kinds = np.column_stack([firsts - positions, widths])
         rows, columns, entries = [], [], []
-        for row, position in enumerate(positions):
-            at_centre = int(position % 1 == 0)  # where a centred stencil has one more cell
-            width = order + at_centre
-            first = position - (width - 1) / 2
-            if not wraps:
-                centred = round(2 * min(position, size - 1 - position) + 1)
-                closure = closures[int(position > (size - 1) / 2)] + at_centre if one_sided else 0
-                width = min(width, max(centred, closure), size)
-                first = np.clip(position - (width - 1) / 2, 0, size - width)
-            rows += [row] * width
-            columns += list((round(first) + np.arange(width)) % size)
-            entries += list(weights(float(first - position), width))
-        return sparse.csr_array((entries, (rows, columns)), shape=(size, size))
+        for start, width in np.unique(kinds, axis=0).tolist():
+            alike, steps = (
+                np.flatnonzero((kinds == (start, width)).all(axis=1)),
+                np.arange(int(width)),
+            )
+            rows.append(np.repeat(alike, len(steps)))
+            columns.append((np.round(firsts[alike, None]).astype(int) + steps).ravel() % size)
+            entries.append(np.tile(weights(start, len(steps)), len(alike)))
+        indices = np.concatenate(rows).astype(np.int32), np.concatenate(columns).astype(np.int32)
+        return sparse.csr_array((np.concatenate(entries), indices), shape=(size, size))
 
     faces = np.arange(size if wraps else size - 1) + 0.5
     divergence, weights = _divergence(size, len(faces), closures)

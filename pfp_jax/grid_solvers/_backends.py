@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from pfp_jax._runtime import _backend, _tracing
-from pfp_jax._runtime._callbacks import on_host
+from pfp_jax._runtime._callbacks import call_host
 from pfp_jax._runtime._devices import float64, memory_limit, single_threaded_blas
 from pfp_jax.core import _checks
 from pfp_jax.core._errors import warn
@@ -59,7 +59,7 @@ def checked_options(
     traced: bool,
     batches_well: bool = False,
 ) -> SolverOptions:
-    """The user's options. `batches_well` says that JAX beats SciPy on a CPU, once it is compiled."""
+    """The user's options. `batches_well` says that JAX, once compiled, beats SciPy on a CPU."""
     _checks.choice("backend", backend, (None, "jax", "scipy"))
     platform = jax.default_backend()
     if traced and backend == "jax" and platform == "tpu":
@@ -105,7 +105,7 @@ def through_scipy(work: Callable[..., T], like: T, fields: Fields, *arguments: P
         with solving():
             return work(fields, *arguments)
 
-    return on_host(guarded, like, fields, *arguments)
+    return call_host(guarded, like, fields, *arguments)
 
 
 def with_period(

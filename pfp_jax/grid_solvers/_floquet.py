@@ -15,7 +15,7 @@ from pfp_jax.core import _checks
 from pfp_jax.core._coefficients import concrete, has_tracers, is_staged
 from pfp_jax.core._errors import ConvergenceError, warn
 from pfp_jax.core._grid import Grid
-from pfp_jax.core._gridded import GridFunction
+from pfp_jax.core._grid_function import GridFunction
 from pfp_jax.core._results import Record, Status
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.discretisation._drift_jumps import has_rough_drift
@@ -185,11 +185,12 @@ def _spectrum(
     def function(nodal: Inexact[AnyArray, "nodes cells"]) -> GridFunction:
         return GridFunction(period=sde.period, **layout(operator, found.elements, nodal))
 
+    weights = operator.weights.copy()  # JAX remembers the original as float64
     errors = found.errors.errors / sde.period
     return Spectrum(
         exponents=exponents / sde.period,
         forward=tuple(function(mode / operator.grid.cell_volume) for mode in forwards),
-        backward=tuple(function(mode / operator.weights) for mode in backwards),
+        backward=tuple(function(mode / weights) for mode in backwards),
         errors=errors,
         settings=Record(method="floquet", modes=len(forwards), **request.settings(found.elements)),
         diagnostics=Record(

@@ -179,7 +179,8 @@ class _Projection:
             solve = functools.partial(
                 projection_kernel, options.backend, self.preconditioner, pattern, fields
             )
-            values, error = jax.tree.map(lambda a: jnp.asarray(a, float), data)
+            # Copies, since JAX remembers the precision at which it first saw a NumPy array.
+            values, error = jax.tree.map(lambda a: jnp.asarray(a.copy(), float), data)
             return *self._run(solve, model, values, jax.lax.stop_gradient(error)), status
 
         values, ending, changes, status = in_float64(compute)

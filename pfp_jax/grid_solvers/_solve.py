@@ -96,15 +96,13 @@ def _solve_traced(sde: PeriodicSDE, request: Request) -> GridDensity:
         masses, errors = density_kernel(options.backend, *problem, *limits)
         return elements, masses, errors, jnp.maximum(status, errors.status)
 
-    masses: Nodal
     elements, masses, errors, status = in_float64(compute, constant=True)
     explain = functools.partial(_advice.messages, grid=operator.grid, fixed_elements=True)
     status = reported(status, errors, explain, options)
     failed = status > Status.INACCURATE
-    masses = Sensitivity(sde, operator, options, elements).density(
-        jnp.where(failed, jnp.nan, masses)
-    )
-    diagnostics = errors.diagnostics | {"status": status, "warnings": ()}
+    masses = jnp.where(failed, jnp.nan, masses)
+    masses = Sensitivity(sde, operator, options, elements).density(masses)
+    diagnostics: dict[str, Any] = errors.diagnostics | {"status": status, "warnings": ()}
     diagnostics["error_estimate"] = jnp.where(failed, jnp.inf, diagnostics["error_estimate"])
     return _density(sde, request, elements, masses, diagnostics)
 

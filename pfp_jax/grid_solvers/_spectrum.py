@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced
-from pfp_jax.core._gridded import GridFunction
+from pfp_jax.core._grid_function import GridFunction
 from pfp_jax.core._results import Record, Result, summary
 
 

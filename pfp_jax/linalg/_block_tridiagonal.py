@@ -77,8 +77,11 @@ class _Band(NamedTuple):
 
     def times(self, x: Inexact[Array, "size columns"]) -> Inexact[Array, "size columns"]:
         """One block's product with x."""
-        rows = x.at[self.columns].get(mode="promise_in_bounds")
-        return (self.entries[..., None] * rows).sum(axis=0)
+        # The barriers keep XLA from fusing a transpose into the gathers, which would then stride.
+        x, total = lax.optimization_barrier(x), jnp.zeros_like(x)
+        for entries, columns in zip(self.entries, self.columns, strict=True):
+            total += entries[:, None] * x.at[columns].get(mode="promise_in_bounds")
+        return lax.optimization_barrier(total)
 
     def dense(self) -> Inexact[Array, "size size"]:
         size = self.columns.shape[-1]

@@ -12,7 +12,7 @@ from pfp_jax.linalg._stencil_matrix import StencilMatrix
 def line_solve(
     matrix: StencilMatrix, rhs: Inexact[Array, " *shape"], axis: int
 ) -> Inexact[Array, " *shape"]:
-    """Solve with only the diagonal and the nearest neighbours along one axis, of 3 cells or more."""
+    """Solve with only the diagonal and the nearest neighbours along an axis of 3 cells or more."""
     unit = np.eye(rhs.ndim, dtype=int)[axis]
     below, diagonal, above = (
         jnp.moveaxis(matrix.at_offset(tuple((step * unit).tolist())), axis, -1)

@@ -90,7 +90,7 @@ class NeuralDensity(Result, Density):
         return x, weights / weights.sum() if network.is_logarithmic else weights
 
     def expect(
-        self, fn: Function, t: Time, *, samples: float | None = None
+        self, fn: Function, t: Time, *, samples: float = DEFAULT_SAMPLES
     ) -> Inexact[AnyArray, "..."]:
         """∫ fn(x) u(t, x) dx, by quasi-random importance sampling.
 
@@ -99,12 +99,12 @@ class NeuralDensity(Result, Density):
 
         Args:
             fn: a JAX function of one point. It may give an array, real or complex, and may jump.
-            samples: the number of draws, rounded up to a power of two. The default is 2¹⁷, and a
-                plain call goes on to 2²¹ if a rare event needs them.
+            samples: the number of draws, rounded up to a power of two. From the default, a plain
+                call goes on to 2²¹ if a rare event needs them.
         """
         fn, network, phase = as_observable(fn), self._single(), self._phase(t)
-        count = None if samples is None else _checks.count("samples", samples)
-        _checks.require_memory(32.0 * (count or 0) * (self.dim + 2), "`samples`", "Use fewer.")
+        count = _checks.count("samples", samples)
+        _checks.require_memory(32.0 * count * (self.dim + 2), "`samples`", "Use fewer.")
         return expectation(network, self._tails, fn, phase, count)
 
     def sample(self, t: Time, count: float, *, key: PRNGKeyArray) -> Float[AnyArray, "count dim"]:

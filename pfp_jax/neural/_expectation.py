@@ -34,15 +34,16 @@ def expectation(
     tails: Tails | None,
     fn: Function,
     phase: Phase,
-    samples: int | None,
+    samples: int,
 ) -> Inexact[AnyArray, "..."]:
-    """∫ fn(x) u dx. With no `samples`, a plain call takes as many as a rare event needs."""
-    blocks = sobol_blocks(network.units.dim + 1, max(samples or DEFAULT_SAMPLES, _GROUPS))
+    """∫ fn(x) u dx. From the default `samples`, a plain call takes as many as a rare event needs."""
+    blocks = sobol_blocks(network.units.dim + 1, max(samples, _GROUPS))
     if is_traced(network, phase):
         z, weights = network.traced_draws(phase, next(blocks))
         total = weights.sum() if network.is_logarithmic else len(weights)
         return contract(weights / total, observe(fn, network.units.unscaled(z)))
-    return _plain_expectation(_Integrand(network, tails, fn, phase), blocks, samples is None)
+    adaptive = samples == DEFAULT_SAMPLES
+    return _plain_expectation(_Integrand(network, tails, fn, phase), blocks, adaptive)
 
 
 class _Integrand(NamedTuple):

@@ -83,6 +83,7 @@ def train(
         `normalisation_error` (a relative standard error); the paper's adds its losses.
     """
     _checks.instance("sde", sde, PeriodicSDE)
+    sde = sde._checked()
     refuse_tracing(
         sde,
         bounds=bounds,
