@@ -14,6 +14,7 @@ EXPERIMENTS = Path(__file__).parents[1] / "experiments"
 PAPER = sorted(path for path in EXPERIMENTS.glob("paper/*.py") if path.stem != "common")
 
 
+@pytest.mark.slow
 def test_the_gradient_finds_the_resonance(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     script = EXPERIMENTS / "stochastic_resonance.py"

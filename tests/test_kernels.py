@@ -62,6 +62,7 @@ def test_the_residual_is_the_divergence_form():
     assert found == pytest.approx(float(expected), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_each_loss_has_its_own_adam_and_sees_the_turn_before(key):
     model = eqx.nn.MLP(1, "scalar", 3, 1, jnp.tanh, key=key)
     losses = {"z": lambda f, x: 1e3 * (f(x) - 1) ** 2, "a": lambda f, x: jnp.abs(f(x) + 1)}

@@ -58,6 +58,7 @@ def upward_imports(source, package):
     return found
 
 
+@pytest.mark.slow
 def test_imports_point_down():
     found = {}
     for file in PACKAGE.rglob("*.py"):

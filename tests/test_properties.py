@@ -47,6 +47,7 @@ def plain(sde):
     return rescaled(sde, np.ones(2), 1, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_all_methods_agree_with_the_gaussian_within_their_stated_errors(seed):
     (model, gap), key = random_model(seed), jax.random.key(seed)
@@ -78,6 +79,7 @@ def test_all_methods_agree_with_the_gaussian_within_their_stated_errors(seed):
         assert error < min(network.diagnostics["moment_error"], 0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_units_and_phase_change_nothing_else(seed, key):
     rng, model = np.random.default_rng(seed), random_model(10 + seed)[0]

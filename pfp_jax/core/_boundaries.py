@@ -63,8 +63,8 @@ class Boundary:
     def __post_init__(self) -> None:
         if is_traced(self.low, self.high):
             raise TypeError(
-                f"The ends of {type(self).__name__} are traced (by jit, vmap or grad), but they fix "
-                f"the grid and must be plain numbers. Rescale the coordinate so that they are."
+                f"The ends of {type(self).__name__} are traced (by jit, vmap or grad), but they "
+                f"fix the grid and must be plain numbers. Rescale the coordinate so that they are."
             )
         object.__setattr__(self, "low", float(self.low))
         object.__setattr__(self, "high", float(self.high))

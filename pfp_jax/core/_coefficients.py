@@ -1,7 +1,8 @@
 """Evaluating a model's coefficients at many points, and checking them there."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +14,8 @@ from pfp_jax._runtime import _tracing
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 from pfp_jax._runtime._devices import float64
 from pfp_jax.core._sde import PeriodicSDE
+
+T = TypeVar("T")
 
 _CHUNK = 8192
 """Every request is cut into chunks of this many points, so that a model compiles once."""
@@ -29,7 +32,22 @@ Coefficients = tuple[Float[AnyArray, "... dim"], Float[AnyArray, "... dim dim"]]
 """The Itô drift and Σ."""
 
 
-@eqx.filter_jit
+def compiled_for_model(function: Callable[..., T]) -> Callable[..., T]:
+    """`eqx.filter_jit` for a function whose first argument is a model.
+
+    A model that closes over tracers is new at every call. Compiling for it would never pay, and
+    the cache would keep its tracers alive, so it runs uncompiled.
+    """
+    compiled = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(sde: PeriodicSDE, *arguments: Any) -> T:
+        return (function if sde._form.captures_tracers else compiled)(sde, *arguments)
+
+    return call
+
+
+@compiled_for_model
 def _at_points(
     sde: PeriodicSDE, phase: Float[Array, " n"], x: Float[Array, "n dim"]
 ) -> tuple[Float[Array, "n dim"], Float[Array, "n dim dim"]]:

@@ -42,7 +42,7 @@ def batch_error(name: str) -> TypeError:
     )
 
 
-def on_host(name: str, result: T) -> T:
+def as_plain(name: str, result: T) -> T:
     """One concrete result, or an error that says why this is not one."""
     _checks.not_traced(name, result, "Return it from the transformed function first.")
     if _is_batch(result):

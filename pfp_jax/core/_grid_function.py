@@ -64,7 +64,7 @@ class GridFunction(Result):
 
     def _require_single(self, purpose: str) -> None:
         if self._batch_shape:
-            raise ValueError(
+            raise TypeError(
                 f"{purpose} takes one density, but this is a batch of shape {self._batch_shape}. "
                 f"Call it inside jax.vmap, or take one by jax.tree.map(lambda a: a[i], batch)."
             )

@@ -4,13 +4,13 @@ import copy
 import dataclasses
 import enum
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from pfp_jax._runtime._arrays import AnyArray, read_only
+from pfp_jax._runtime._arrays import AnyArray, is_traced, read_only
 
 _INT32 = np.iinfo(np.int32)
 
@@ -51,21 +51,40 @@ def _is_measurement(value: Any) -> bool:
     return isinstance(value, float) or _is_array(value)
 
 
+def _with_seeds(convert: Callable[[Any], Any], name: str, value: Any) -> Any:
+    """Convert an entry if it is a seed, or the seeds within it if it is a mapping."""
+    if isinstance(value, dict):
+        return {inner: _with_seeds(convert, inner, entry) for inner, entry in value.items()}
+    return convert(value) if name == "seed" else value
+
+
+def _seed_as_array(seed: Any) -> Any:
+    is_words = isinstance(seed, tuple) and all(isinstance(word, int) for word in seed)
+    return np.array(seed, np.uint32) if is_words else seed
+
+
+def _seed_as_tuple(seed: Any) -> Any:
+    is_known = _is_array(seed) and not is_traced(seed) and seed.ndim == 1
+    return tuple(seed.tolist()) if is_known else seed
+
+
 @jax.tree_util.register_pytree_node_class
 class Record(Mapping[str, Any]):
     """The read-only mapping in which results keep their settings and diagnostics.
 
     As a pytree, its arrays are leaves and the rest is static. A choice such as `dt` therefore
-    stays a Python number under `jit`, where it can fix the shapes of another call.
+    stays a Python number under `jit`, where it can fix the shapes of another call. A seed is a
+    leaf too, so that results from different keys stack, and share compiled code.
     """
 
     def __init__(self, **entries: Any) -> None:
-        self._entries = _plain(entries)
+        plain = _plain(entries).items()
+        self._entries = {name: _with_seeds(_seed_as_array, name, value) for name, value in plain}
         self._values, self._structure = jax.tree.flatten(tuple(self._entries.values()))
         self._is_leaf = tuple(map(_is_array, self._values))
 
     def __getitem__(self, name: str) -> Any:
-        return self._entries[name]
+        return _with_seeds(_seed_as_tuple, name, self._entries[name])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._entries)
@@ -74,7 +93,7 @@ class Record(Mapping[str, Any]):
         return len(self._entries)
 
     def __repr__(self) -> str:
-        return repr(self._entries)
+        return repr(dict(self))
 
     def measured(self) -> "Record":
         """The same record with its numbers as leaves too, as diagnostics are."""

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Float
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 from pfp_jax.core import _checks, _fourier
 from pfp_jax.core._coefficients import scattered_phases
-from pfp_jax.core._concrete import on_host
+from pfp_jax.core._concrete import as_plain
 from pfp_jax.core._errors import warn
 from pfp_jax.core._results import Record, Result, summary
 from pfp_jax.coupling import _tail
@@ -70,7 +70,7 @@ class RateFit(Result):
 
     @functools.cached_property
     def _on_host(self) -> "RateFit":
-        return on_host("fit", self)
+        return as_plain("fit", self)
 
     def tv_bound(self, t: Float[ArrayLike, "..."]) -> Float[np.ndarray, "..."]:
         """2 P(τ > t), which bounds the distance ∫|p − q| between the two copies' laws.

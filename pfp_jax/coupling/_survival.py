@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 from pfp_jax.core import _checks
-from pfp_jax.core._concrete import on_host
+from pfp_jax.core._concrete import as_plain
 from pfp_jax.core._results import Record, Result, Status, summary
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ class CouplingTimes(Result):
     def _on_host(self) -> "CouplingTimes":
         """In NumPy's float64, which all the private methods below need."""
         is_plain = isinstance(self.horizon, float) and isinstance(self.times, np.ndarray)
-        return self if is_plain and self.times.dtype == np.float64 else on_host("times", self)
+        return self if is_plain and self.times.dtype == np.float64 else as_plain("times", self)
 
     def _first_survivor(self, t: Float[ArrayLike, "..."]) -> Int[np.ndarray, "..."]:
         return np.searchsorted(self.times[~self.censored], np.asarray(t), side="right")
@@ -153,7 +153,7 @@ def _unless_unknown(
 
 def usable(name: str, times: CouplingTimes) -> tuple[CouplingTimes, list[str]]:
     """On the host, with what a traced run could not say: an error if it failed, or a warning."""
-    times = on_host(name, times)
+    times = as_plain(name, times)
     status = Status(times.diagnostics.get("status", Status.OK))
     if status in _FAILURES:
         raise ValueError(

@@ -12,9 +12,11 @@ from pfp_jax.core._coefficients import (
     check_finite,
     check_periodic,
     coefficients,
+    compiled_for_model,
     periodicity_mismatch,
     traced_coefficients,
 )
+from pfp_jax.core._grid import Grid
 from pfp_jax.core._results import Status
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.discretisation._drift_jumps import all_jumps_fit, place_jumps
@@ -42,28 +44,33 @@ def checked_fields(
     return operator.fields(drift, covariance)
 
 
-class TracedFields(NamedTuple):
-    fields: Fields
+_arranged = jax.jit(Operator.fields, static_argnums=0)
+
+
+@compiled_for_model
+def traced_fields(
+    sde: PeriodicSDE, operator: Operator, phases: Float[AnyArray, " times"], placed: bool = True
+) -> Fields:
+    """The same for JAX to follow. `traced_checks` stands in for the checks."""
+    grid = operator.grid
+    drift, covariance = traced_coefficients(sde, phases[:, None], grid.points.reshape(-1, grid.dim))
+    if placed:
+        drift = place_jumps(sde, grid, phases, drift)
+    return _arranged(operator, drift * sde.period, covariance * sde.period)
+
+
+class TracedChecks(NamedTuple):
     status: Int[Array, ""]
     """Stands for the error that `checked_fields` would raise."""
     placed: Bool[Array, ""]
     """False if the drift has more jumps than a traced call can place."""
 
 
-_arranged = jax.jit(Operator.fields, static_argnums=0)
-
-
-def traced_fields(
-    sde: PeriodicSDE, operator: Operator, phases: Float[AnyArray, " times"], placed: bool = True
-) -> TracedFields:
-    """The same for JAX to follow."""
-    grid, fits = operator.grid, jnp.asarray(True)
+@compiled_for_model
+def traced_checks(sde: PeriodicSDE, grid: Grid, phases: Float[AnyArray, " times"]) -> TracedChecks:
     points = grid.points.reshape(-1, grid.dim)
     drift, covariance = traced_coefficients(sde, phases[:, None], points)
     finite = jnp.isfinite(drift).all() & jnp.isfinite(covariance).all()
     faults = {Status.NOT_FINITE: ~finite, Status.NOT_PERIODIC: periodicity_mismatch(sde, points)}
     status = jnp.select(list(faults.values()), [np.int32(code) for code in faults])
-    if placed:
-        drift, fits = place_jumps(sde, grid, phases, drift), all_jumps_fit(sde, grid, drift)
-    fields = _arranged(operator, drift * sde.period, covariance * sde.period)
-    return TracedFields(fields, status, fits)
+    return TracedChecks(status, all_jumps_fit(sde, grid, drift))

@@ -4,7 +4,12 @@ import numpy as np
 
 from pfp_jax.core._grid import Grid
 from pfp_jax.grid_solvers._assessment import MAX_STRAY_MASS, Errors
+from pfp_jax.linalg._superlu import SINGULAR
 
+MORE_ELEMENTS = (
+    "Time is not refined under jit or vmap, or when `elements` is given. Pass a larger number of "
+    '`elements`, or those that a plain call chose: elements=result.settings["elements"].'
+)
 _ROUNDING_LIFETIME = 1e6
 """In periods. With a mode as slow as this, a solve that stalls has most likely met rounding."""
 
@@ -17,6 +22,8 @@ def _separated_wells(amplification: float) -> str:
 
 
 def not_converged(residual: float, needed: float, iterations: int, amplification: float) -> str:
+    if np.isnan(residual):
+        return SINGULAR
     remedy = (
         "Raise `max_iterations`. If it stalls, the grid is too coarse for the density: refine its "
         "`shape`, or lower `order`."
@@ -69,9 +76,3 @@ def messages(errors: Errors, grid: Grid, fixed_elements: bool) -> list[str]:
             f"The period is not resolved: the error in time is about {in_time:.2g}. {remedy}"
         )
     return found
-
-
-MORE_ELEMENTS = (
-    "Time is not refined under jit or vmap, or when `elements` is given. Pass a larger number of "
-    '`elements`, or those that a plain call chose: elements=result.settings["elements"].'
-)

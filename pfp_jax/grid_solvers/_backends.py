@@ -15,7 +15,7 @@ from pfp_jax._runtime import _backend, _tracing
 from pfp_jax._runtime._callbacks import call_host
 from pfp_jax._runtime._devices import float64, memory_limit, single_threaded_blas
 from pfp_jax.core import _checks
-from pfp_jax.core._errors import warn
+from pfp_jax.core._errors import ConvergenceError, warn
 from pfp_jax.core._results import Status
 from pfp_jax.discretisation._elements import Elements
 from pfp_jax.discretisation._jax_period import JaxPeriod
@@ -99,11 +99,15 @@ def through_scipy(work: Callable[..., T], like: T, fields: Fields, *arguments: P
     _backend.cpu_device("SciPy's solvers, called from traced code,")
     shapes = jax.eval_shape(lambda tree: tree, like)
 
+    def missing(shape: jax.ShapeDtypeStruct) -> np.ndarray:
+        return np.full(shape.shape, np.nan if np.issubdtype(shape.dtype, np.inexact) else 0)
+
     def guarded(fields: Fields, *arguments: PyTree) -> T:
-        if not all(np.isfinite(values).all() for values in fields):  # the status will say so
-            return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-        with solving():
-            return work(fields, *arguments)
+        """A failure gives NaN, as it would in JAX, and the status follows from that."""
+        if all(np.isfinite(values).all() for values in fields):
+            with contextlib.suppress(ConvergenceError), solving():
+                return work(fields, *arguments)
+        return jax.tree.map(missing, shapes)
 
     return call_host(guarded, like, fields, *arguments)
 

@@ -119,7 +119,7 @@ class Sensitivity:
         placed: bool = True,
     ) -> None:
         def equations() -> tuple[Fields, Elements]:
-            fields = traced_fields(widened(sde), operator, elements.inner_nodes, placed).fields
+            fields = traced_fields(widened(sde), operator, elements.inner_nodes, placed)
             return fields, elements.as_arrays()
 
         self._equations, self._parameters = hoisted(equations)

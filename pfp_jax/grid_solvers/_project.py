@@ -20,7 +20,7 @@ from pfp_jax.core._gridded import GridDensity, check_density
 from pfp_jax.core._results import Record, Status
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.discretisation._constraints import Constraints, Scheme, Values
-from pfp_jax.discretisation._fields import traced_fields
+from pfp_jax.discretisation._fields import traced_checks, traced_fields
 from pfp_jax.grid_solvers._assessment import status_of
 from pfp_jax.grid_solvers._backends import (
     Backend,
@@ -175,7 +175,8 @@ class _Projection:
 
         def compute() -> tuple[Layered, Ending, Changes, Int[Array, ""]]:
             model, phases = widened(sde), pattern.timeline.nodes
-            fields, status, _ = traced_fields(model, pattern.space, phases, pattern.places_jumps)
+            fields = traced_fields(model, pattern.space, phases, pattern.places_jumps)
+            status = traced_checks(model, pattern.space.grid, phases).status
             solve = functools.partial(
                 projection_kernel, options.backend, self.preconditioner, pattern, fields
             )

@@ -9,12 +9,12 @@ from jaxtyping import Array, Inexact, Int
 
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core import _checks
-from pfp_jax.core._coefficients import is_staged, is_steady
+from pfp_jax.core._coefficients import compiled_for_model, is_staged, is_steady
 from pfp_jax.core._forcing import may_jump
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.discretisation._elements import STAGES, STEADY, Elements
-from pfp_jax.discretisation._fields import traced_fields
+from pfp_jax.discretisation._fields import traced_checks, traced_fields
 from pfp_jax.discretisation._operator import Fields, Operator, check_grid
 from pfp_jax.discretisation._timing import Timing, element_count, fitted_timing, fixed_timing
 from pfp_jax.grid_solvers._assessment import Context
@@ -52,16 +52,7 @@ class Request:
 
     def traced_problem(self, sde: PeriodicSDE, always_elements: bool = False) -> TracedProblem:
         """For use within `in_float64`. With `always_elements`, a steady model gets them too."""
-        sde, grid = widened(sde), self.operator.grid
-        if is_steady(sde) and not always_elements:
-            timing = Timing(STEADY, 0.0)
-        else:
-            timing = fixed_timing(sde, grid, self.elements or _traced_element_count(sde, grid))
-        check_memory(grid, len(timing.elements) * timing.elements.stages, self.options.backend)
-        fields, status, placed = traced_fields(sde, self.operator, timing.elements.inner_nodes)
-        wells = outer_wells(sde, grid, self.operator.edges)
-        context = Context(jnp.asarray(timing.forcing_error), wells, placed)
-        return TracedProblem(timing.elements, fields, context, status)
+        return _traced_problem(widened(sde), self, always_elements)
 
     def settings(self, elements: Elements) -> dict[str, Any]:
         return {
@@ -70,6 +61,22 @@ class Request:
             "backend": self.options.backend,
             "elements": elements.edges,
         }
+
+
+@compiled_for_model
+def _traced_problem(sde: PeriodicSDE, request: Request, always_elements: bool) -> TracedProblem:
+    operator, grid = request.operator, request.operator.grid
+    if is_steady(sde) and not always_elements:
+        elements, forcing_error = Timing(STEADY, 0.0)
+    else:
+        given = request.elements or _traced_element_count(sde, grid)
+        elements, forcing_error = fixed_timing(sde, grid, given)
+    check_memory(grid, len(elements) * elements.stages, request.options.backend)
+    status, placed = traced_checks(sde, grid, elements.inner_nodes)
+    context = Context(jnp.asarray(forcing_error), outer_wells(sde, grid, operator.edges), placed)
+    return TracedProblem(
+        elements, traced_fields(sde, operator, elements.inner_nodes), context, status
+    )
 
 
 def widened(sde: PeriodicSDE) -> PeriodicSDE:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pfp_jax.core._concrete import on_host
+from pfp_jax.core._concrete import as_plain
 from pfp_jax.core._errors import warn
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._results import Record, Result, Status
@@ -75,7 +75,7 @@ def _check_one_kind(parts: Sequence[Any]) -> None:
 
 def _as_plain(part: Any) -> Any:
     """As a plain call gives it: with tuples in the settings, and a warning for a status."""
-    part = on_host("results", part)
+    part = as_plain("results", part)
     warnings = part.diagnostics["warnings"]
     if part.status > Status.INACCURATE:
         raise ValueError(

@@ -9,7 +9,7 @@ from xarray import Dataset
 
 from pfp_jax._runtime import _backend, _files, _receipts
 from pfp_jax.analysis._observables import Harmonics
-from pfp_jax.core._concrete import on_host
+from pfp_jax.core._concrete import as_plain
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._identity import digest
 from pfp_jax.core._results import Record
@@ -63,7 +63,7 @@ def _seed(result: Any) -> Any:
 
 def to_dataset(result: Any, note: str = "") -> Dataset:
     kind = kind_of(result)
-    result = on_host("result", result)
+    result = as_plain("result", result)
     records = {name: getattr(result, name, {}) for name in _RECORDS} | {"seed": _seed(result)}
     dataset = _KINDS[kind].write(result)
     dataset.attrs |= {name: _netcdf.to_json(record) for name, record in records.items()}

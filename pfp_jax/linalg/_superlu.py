@@ -21,6 +21,13 @@ from jaxtyping import Inexact
 from scipy import sparse
 from scipy.sparse import linalg
 
+from pfp_jax.core._errors import ConvergenceError
+
+SINGULAR = (
+    "The equations on this grid are singular, as when neither noise nor drift joins some cells to "
+    "the rest. Check that `diffusion` is not zero, and keep the box where the model moves."
+)
+
 _BANDED_PIVOT_THRESHOLD = 0.1
 """Rows are swapped only for a pivot ten times larger, which keeps the band narrow."""
 _MIN_ENTRIES_TO_RETURN = 10**6
@@ -120,6 +127,10 @@ class Factors:
             self._builder = _Builder()
         try:
             self._number = self._builder.build(factorisation)
+        except RuntimeError as error:
+            if "singular" not in str(error):
+                raise
+            raise ConvergenceError(SINGULAR) from error
         finally:
             _idle.append(self._builder)
         weakref.finalize(self, self._builder.drop, self._number).atexit = False

@@ -52,7 +52,7 @@ class NeuralDensity(Result, Density):
     def _single(self) -> NormalisedNetwork:
         """The network, once it is known not to be a batch of them."""
         if np.ndim(self.period) != 0:
-            raise ValueError(
+            raise TypeError(
                 f"This is a batch of densities, of shape {np.shape(self.period)}. Use it under "
                 f"jax.vmap, or take one with jax.tree.map(lambda a: a[i], batch)."
             )

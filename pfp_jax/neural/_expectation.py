@@ -36,7 +36,7 @@ def expectation(
     phase: Phase,
     samples: int,
 ) -> Inexact[AnyArray, "..."]:
-    """∫ fn(x) u dx. From the default `samples`, a plain call takes as many as a rare event needs."""
+    """∫ fn(x) u dx. From the default `samples`, a plain call adds what a rare event needs."""
     blocks = sobol_blocks(network.units.dim + 1, max(samples, _GROUPS))
     if is_traced(network, phase):
         z, weights = network.traced_draws(phase, next(blocks))

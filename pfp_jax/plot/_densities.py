@@ -12,7 +12,7 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from pfp_jax.core import _checks
-from pfp_jax.core._concrete import on_host
+from pfp_jax.core._concrete import as_plain
 from pfp_jax.core._density import Density
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity
@@ -44,7 +44,7 @@ def _marginal(
 ) -> tuple[GridDensity, list[str]]:
     """The marginal of at most two coordinates, with their labels; for a `still`, at `t` alone."""
     _checks.instance("density", density, Density)
-    density = on_host("density", density)
+    density = as_plain("density", density)
     _checks.not_traced("t", t, "Draw outside the transformed function.")
     chosen = _checks.axis_list(
         "axes", range(min(density.dim, 2)) if axes is None else axes, density.dim
@@ -125,7 +125,7 @@ def error_map(
 ) -> Figure:
     """`density − exact(t, x)`, drawn like `heat_map` with white at zero."""
     _checks.instance("density", density, GridDensity)
-    density = on_host("density", density)
+    density = as_plain("density", density)
     view, labels = _marginal(density, axes, t)
     kept = tuple(range(view.dim)) if axes is None else _checks.axis_list("axes", axes, density.dim)
 

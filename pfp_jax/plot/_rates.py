@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pfp_jax.core import _checks
-from pfp_jax.core._concrete import on_host
+from pfp_jax.core._concrete import as_plain
 from pfp_jax.coupling._fit import RateFit
 from pfp_jax.coupling._survival import CouplingTimes
 from pfp_jax.plot._canvas import canvas
@@ -21,7 +21,7 @@ def survival(result: CouplingTimes | RateFit, *, ax: Any = None) -> Figure:
     """P(τ > t) on a logarithmic axis with its 95% band, and the fitted curve over its window."""
     if not isinstance(result, RateFit):
         _checks.instance("result", result, CouplingTimes, "a result of coupling_times or fit_rate")
-    result = on_host("result", result)
+    result = as_plain("result", result)
     times = result.times if isinstance(result, RateFit) else result
     if np.isnan(times.horizon):
         raise ValueError(f"`result` holds no times to draw: its status is {times.status.name}.")
@@ -42,7 +42,7 @@ def survival(result: CouplingTimes | RateFit, *, ax: Any = None) -> Figure:
 def prefactor(fit: RateFit, *, ax: Any = None) -> Figure:
     """C(t) over a period, beside samples of P(τ > t) exp(rt) from the start of the window."""
     _checks.instance("fit", fit, RateFit, "the result of pfp.fit_rate")
-    fit = on_host("fit", fit)
+    fit = as_plain("fit", fit)
     figure, ax = canvas(ax)
     period, (start, end) = fit.times.period, fit.window
     t = np.linspace(start, min(end, start + period), _MARKERS)

@@ -13,6 +13,7 @@ from experiments.benchmarks.awkward import CASES, moment_error
 KNOWN = "underdamped pendulum ratchet fast_phases births interval".split()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KNOWN)
 def test_one_call_meets_its_tolerance(name, key):
     case = CASES[name]()
@@ -22,6 +23,7 @@ def test_one_call_meets_its_tolerance(name, key):
     assert u.diagnostics["path_difference"] < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pendulum", "births"])
 def test_sampling_and_projection(name, key):
     case = CASES[name]()
@@ -32,6 +34,7 @@ def test_sampling_and_projection(name, key):
     assert u.relative_error(case.exact) < v.relative_error(case.exact) < 0.08
 
 
+@pytest.mark.slow
 def test_a_full_noise_matrix_between_four_walls():
     """The projection's equations are singular there, as they conserve mass."""
     case = CASES["populations"]()
@@ -42,6 +45,7 @@ def test_a_full_noise_matrix_between_four_walls():
     assert u.relative_error(case.exact) < 0.002
 
 
+@pytest.mark.slow
 def test_a_stiff_neuron_under_pulses(key):
     case = CASES["neuron"]()
     u = pfp.periodic_density(case.sde, key=key, tolerance=0.2)
@@ -58,6 +62,7 @@ def test_the_rossler_system(key):
         np.testing.assert_allclose([z.mean(axis=(0, 1)), z.std(axis=(0, 1)) - 1], 0, atol=0.04)
 
 
+@pytest.mark.slow
 def test_weak_noise_is_weighed_by_the_grid_and_admitted_by_the_paths(key):
     """The pilot run starts at the origin, and so in the shallower well."""
     case = CASES["weak_noise"]()
@@ -74,6 +79,7 @@ def test_weak_noise_is_weighed_by_the_grid_and_admitted_by_the_paths(key):
         pfp.solve(case.sde, pfp.Grid([(3.4, 5)], 100, 4))
 
 
+@pytest.mark.slow
 def test_a_square_root_gets_its_wall_and_an_infinite_density_its_mass(key):
     """With these few births the density grows like x^−0.6 at zero, where no wall is declared."""
     case = awkward.births(rate=0.2, axes=None)

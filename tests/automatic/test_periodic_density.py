@@ -23,6 +23,7 @@ def _give_up_sooner(monkeypatch):
     monkeypatch.setattr(_verify, "_STEPS", 5e7)
 
 
+@pytest.mark.slow
 def test_it_refines_to_a_tolerance_and_reports_what_it_chose(key, tmp_path):
     loose, tight = (pfp.periodic_density(forced_ou(), key=key, tolerance=t) for t in (0.01, 1e-5))
     assert tight.relative_error(forced_ou_density) < 1e-5 < loose.relative_error(forced_ou_density)
@@ -40,6 +41,7 @@ def assert_advice_can_be_followed(message):
     assert set(re.findall(r"`(\w+)`", str(message))) <= {*ours, "period"}
 
 
+@pytest.mark.slow
 def test_the_paths_catch_a_wrong_density(key, monkeypatch):
     wrong = pfp.solve(pfp.models.linear(noise=1.06), pfp.Grid([(-5, 5)], 64, 8))
     monkeypatch.setattr(_grids, "solutions", lambda *_: [wrong])
@@ -50,6 +52,7 @@ def test_the_paths_catch_a_wrong_density(key, monkeypatch):
     assert u.settings["dt"] == 4 * u.settings["check_dt"]  # the check halved its own step twice
 
 
+@pytest.mark.slow
 def test_a_grid_that_fails_is_among_the_attempts(key, monkeypatch, tmp_path):
     solve, shapes = _grids._Solver.__call__, []
 
@@ -120,6 +123,7 @@ def test_the_variance_of_a_power_law_warns(key):
         assert u.expect(lambda x: (x[0] - 1.5) ** 2, 0.0) < 0.7  # the truth is 0.75
 
 
+@pytest.mark.slow
 def test_a_grid_that_costs_too_much_is_admitted(key, monkeypatch):
     monkeypatch.setattr(_grids, "_MEMORY", 1e7)
     with pytest.warns(pfp.AccuracyWarning, match="above `tolerance`"):
@@ -127,6 +131,7 @@ def test_a_grid_that_costs_too_much_is_admitted(key, monkeypatch):
     assert 1e-6 < u.relative_error(forced_ou_density) < 2 * u.diagnostics["error_estimate"]
 
 
+@pytest.mark.slow
 def test_networks_take_over_from_grids_and_a_histogram_from_networks(key, monkeypatch):
     """The limits are lowered until an easy model is too hard for the first two."""
     monkeypatch.setattr(_grids, "_MEMORY", 1e3)
@@ -180,12 +185,14 @@ def test_other_methods_name_a_model_that_does_not_confine(key):
         pfp.solve(model(0, 0, 0, -1, noise=0.3), pfp.Grid([(-math.pi, math.pi)], 128, 8))
 
 
+@pytest.mark.slow
 def test_slow_paths_are_not_mistaken_for_lost_ones(key):
     with pytest.warns(pfp.AccuracyWarning, match="not mixed"):
         u = pfp.periodic_density(model(0, -3e-4, 0, 0), key=key)
     assert u.expect(lambda x: x[0] ** 2, 0.0) == pytest.approx(1 / 6e-4, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_steep_well_far_from_the_start(key):
     sde = pfp.PeriodicSDE(lambda t, x: -((x - 1e6) ** 3), 1.0, 1.0, 1)
     exact = truths.normalised(lambda x: np.exp(-(x**4) / 2), -4, 4)
@@ -231,6 +238,7 @@ def test_it_cannot_be_traced_and_says_what_can(key):
         jax.vmap(lambda x0: pfp.periodic_density(forced_ou(), key=key, x0=x0))(jnp.ones((2, 1)))
 
 
+@pytest.mark.slow
 def test_a_concrete_call_inside_jit_runs_at_once(key):
     at = jax.jit(lambda x: pfp.periodic_density(forced_ou(), key=key)(0.0, x))
     assert at(np.zeros(1)) == pytest.approx(forced_ou_density(0.0, [0.0]), rel=1e-3)

@@ -103,6 +103,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", KERNELS)
 def test_kernels_lower_for_accelerators_without_float64_or_callbacks(case, monkeypatch):
     training = case in ("network", "paper")

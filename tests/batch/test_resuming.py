@@ -65,6 +65,7 @@ def written(monkeypatch):
     return contents
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_every_checkpoint_leads_to_the_same_bits(name, tmp_path, written, monkeypatch):
     for module in (_batch, _schedule):
@@ -111,6 +112,7 @@ def test_optimisers_are_told_apart_by_what_they_do():
     assert first == same != other
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_first(tmp_path, monkeypatch, written):
     path, advance = tmp_path / "run", Ensemble._next_schedule
 

@@ -50,6 +50,7 @@ def test_help_has_examples_and_does_not_load_jax():
     )
 
 
+@pytest.mark.slow
 def test_demo(capsys):
     assert cli.run("demo --steps 1e7 --cells 48".split()) == 0
     before, after = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
@@ -57,6 +58,7 @@ def test_demo(capsys):
     assert Path("results/demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "tolerance"),
     [("direct", 1e-4), ("projection --steps 1e7", 0.01), ("neural --steps 600 --hidden 12", 0.03)],
@@ -78,12 +80,14 @@ def test_each_method_with_parameters(options, tolerance, capsys):
     assert sorted(path.name for path in Path().iterdir()) == ["model.py", "u.nc"]
 
 
+@pytest.mark.slow
 def test_a_model_alone_is_enough(capsys):
     found = summary("density model.py --out u.nc", capsys)
     assert pfp.load("u.nc").relative_error(truths.forced_ou_density) < 0.01
     assert found["diagnostics"]["error_estimate"] < found["settings"]["tolerance"] == 0.01
 
 
+@pytest.mark.slow
 def test_rates_spectrum_and_merging(capsys):
     gap = summary("spectrum double_well --modes 2", capsys)["gap"]
     assert gap == pytest.approx(0.12323, rel=1e-3)
@@ -148,6 +152,7 @@ def test_a_mistake_gives_one_line_and_leaves_no_file(line, capsys):
     assert Path("model.py").read_text() == MODEL
 
 
+@pytest.mark.slow
 def test_a_job_survives_sigkill_and_sigterm(capsys):
     line = "density model.py --method monte-carlo --bounds -3 3 --shape 100 --layers 40"
     line += " --steps 6e8 --seed 1"

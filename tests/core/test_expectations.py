@@ -73,6 +73,7 @@ def test_a_jump_hidden_in_a_loop():
     assert gaussian(1).expect(steps_passed, 0.0) == pytest.approx(exact, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_curves_and_surfaces(dim):
     u = gaussian(dim)
@@ -137,6 +138,7 @@ def test_harmonics_of_a_threshold_and_of_complex_values():
         pfp.harmonics(u, lambda x: jnp.exp(1j * x[0]))
 
 
+@pytest.mark.slow
 def test_a_traced_density():
     def above(noise):
         sde = pfp.PeriodicSDE(lambda t, x: -x, noise * math.sqrt(2), 1.0, 1)

@@ -45,6 +45,7 @@ def test_a_steep_tail_stays_near_zero_up_to_the_edge():
     np.testing.assert_allclose(jax.jit(u)(0.0, x), u(0.0, x), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_evaluation_anywhere(density):
     x = np.random.default_rng(0).normal(size=(5, 7, 2))
     exact = correlated().exact_density(0.37, x)

@@ -68,7 +68,7 @@ def test_a_batch_has_a_leading_axis_or_refuses():
         batch.to_xarray,
         batch.plot,
     ):
-        with pytest.raises(ValueError, match="batch"):
+        with pytest.raises(TypeError, match="batch"):
             call()
 
 

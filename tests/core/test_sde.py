@@ -136,6 +136,7 @@ def test_a_captured_numpy_array_serves_both_precisions(key, used_before):
     assert own(jnp.ones(1)) == -0.5
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_loads_nothing_heavy():
     script = (
         "import jax, sys; before = dict(jax.config.values); import pfp_jax\n"

@@ -33,6 +33,7 @@ def draw(survival, pairs, seed=0, horizon=300.0, period=TWO_PI):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pfp_jax.AccuracyWarning")
 def test_the_interval_and_the_band_cover():
     samples = [draw(periodic_tail, 20_000, seed) for seed in range(200)]

@@ -69,6 +69,7 @@ def same_law(sample, reference):
     return min(stats.ks_2samp(sample @ d, reference @ d).pvalue for d in directions) > 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_each_copy_keeps_its_law(kernel, name):

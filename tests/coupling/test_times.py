@@ -22,6 +22,7 @@ def exact_survival(t, t0=0.0):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t0", [0.0, 2.0])
 def test_survival_against_its_closed_form(key, t0):
     times = pfp.coupling_times(STIFFNESS, [-1.0], [1.0], pairs=10**5, key=key, t0=t0)
@@ -35,6 +36,7 @@ def test_survival_against_its_closed_form(key, t0):
     assert times.diagnostics["efficiency"] > 0.8
 
 
+@pytest.mark.slow
 def test_splitting_recovers_the_rate_and_the_prefactor(key):
     times = pfp.coupling_times(STIFFNESS, [-1.0], [1.0], pairs=8192, key=key, splitting=True)
     assert 1e-13 < times.survival(times.horizon) <= 1e-12
@@ -62,6 +64,7 @@ def test_a_start_from_the_periodic_measure(key):
         assert times.survival(t) == pytest.approx(exact, abs=4 * (exact / 20_000) ** 0.5)
 
 
+@pytest.mark.slow
 def test_many_cohorts_share_no_noise(key, monkeypatch):
     for module in (_batch, _schedule):
         monkeypatch.setattr(module, "capacity", lambda: 2048)
@@ -79,6 +82,7 @@ def test_censoring(key):
     assert np.isnan(times.survival(3.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sde", "x0", "y0", "gap"),
     [
@@ -119,6 +123,7 @@ def test_reflection_attains_the_gap(key, sde, x0, y0, gap):
     assert abs(fit.rate - gap) < 4 * fit.diagnostics["standard_error"] < 0.1 * gap
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "coupling",
     ["independent", "synchronous", "maximal", pfp.coupling.Mixture(pfp.coupling.reflection)],
@@ -132,6 +137,7 @@ def test_no_coupling_beats_the_total_variation(key, coupling):
     assert not times.censored.any()
 
 
+@pytest.mark.slow
 def test_the_key_decides_the_times():
     first, again, other = (
         pfp.coupling_times(STIFFNESS, [-1.0], [1.0], 500, key=jax.random.key(k)).times
@@ -147,12 +153,14 @@ def test_degenerate_noise_is_refused(key, noise):
         pfp.coupling_times(pfp.PeriodicSDE(lambda t, x: -x, noise, 1.0, 2), [0, 0], [1, 1], key=key)
 
 
+@pytest.mark.slow
 def test_pairs_that_never_meet_end_the_run(key):
     sde = pfp.PeriodicSDE(lambda t, x: 0 * x, 1.0, 1.0, 1, axes={0: pfp.Circle(0, 4)})
     with pytest.raises(pfp.ConvergenceError, match="Only 0 of 128 trial pairs met"):
         pfp.coupling_times(sde, [0.0], [2.0], key=key, coupling="synchronous")
 
 
+@pytest.mark.slow
 def test_pairs_that_blow_up_count_as_never_meeting(key):
     leaky = pfp.PeriodicSDE(lambda t, x: x**3 - x, 0.45, 1.0, 1)
     with pytest.warns(pfp.AccuracyWarning, match="blew up"):
@@ -190,6 +198,7 @@ def test_a_faulty_kernel_is_named(key, kernel, message):
         pfp.coupling_times(STIFFNESS, [-1.0], [1.0], key=key, coupling=kernel)
 
 
+@pytest.mark.slow
 def test_a_given_burn_in_is_kept_and_checked(key):
     slow = pfp.PeriodicSDE(lambda t, x: -0.1 * x, 1.0, 1.0, 1)
     options = {"pairs": 100, "key": key, "dt": 0.01, "horizon": 5.0, "burn_in": 3.0}

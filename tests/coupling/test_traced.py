@@ -233,6 +233,7 @@ def test_a_concrete_call_inside_jit_is_the_plain_one():
     np.testing.assert_allclose(jax.jit(lambda: call(dt=0.01))(), call(dt=0.01), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_traced_call_lowers_for_a_gpu_with_one_wait_a_round():
     weights = np.cos(np.arange(100.0))
 
@@ -256,6 +257,7 @@ def accelerator(monkeypatch):
     monkeypatch.setattr(_batch, "on_cpu", lambda: False)
 
 
+@pytest.mark.slow
 def test_a_plain_call_gives_a_gpu_one_wide_tile_and_static_loops(accelerator, monkeypatch):
     run = _streams.Stream.run
 

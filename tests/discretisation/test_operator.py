@@ -20,6 +20,7 @@ def residual(sde, grid, exact, **options):
         return np.sqrt(np.mean(np.asarray(matrix @ values.ravel()) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [2, 4])
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_order_in_space_with_cross_diffusion(dim, order):
@@ -71,6 +72,7 @@ def test_shape_and_rank(options, steps, layers):
         assert np.linalg.matrix_rank(np.asarray(matrix.todense())) == matrix.shape[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_random_operators_conserve_mass_and_agree_with_their_matrices(seed):
     rng = np.random.default_rng(seed)

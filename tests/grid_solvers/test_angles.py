@@ -36,6 +36,7 @@ def test_the_kernels_dimension():
         dimension(pfp.Grid([(-2, 2)] * 2, 200, 40))
 
 
+@pytest.mark.slow
 def test_given_values_can_be_projected():
     grid = pfp.Grid([(-2.2, 2.2)] * 2, 40, 24)
     exact = pfp.solve(SDE, grid)

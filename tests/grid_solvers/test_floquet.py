@@ -71,6 +71,7 @@ def test_walls_and_no_forcing():
     )
 
 
+@pytest.mark.slow
 def test_an_underdamped_oscillator():
     sde = pfp.models.linear(
         [[0, 1], [-1, -0.5]], lambda t: jnp.array([0, jnp.cos(3 * t)]), [0, 0.7], TWO_PI / 3
@@ -92,6 +93,7 @@ def test_reference_gaps(sde, grid, gap):
     assert pfp.floquet(sde, grid, modes=2).gap == pytest.approx(gap, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_three_dimensions():
     sde = pfp.models.linear(-np.diag([0.7, 1.0, 1.5]), 0.0, np.sqrt([0.7, 1.0, 1.5]), 1.0)
     spectrum = pfp.floquet(sde, pfp.Grid([(-3.2, 3.2)] * 3, (22, 22, 22), 1), modes=2)

@@ -32,6 +32,7 @@ def second_moment(parameters):
     return pfp.solve(sde, LINE).expect(lambda x: x[0] ** 2, 0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_gradient_against_a_closed_form(transform):
     def exact(parameters):
@@ -47,6 +48,7 @@ def test_gradient_against_a_closed_form(transform):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "at"),
     [
@@ -78,6 +80,7 @@ def test_gradient_against_finite_differences(objective, at):
     assert jax.grad(objective)(at) == pytest.approx(difference, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_vmap_over_parameters():
     parameters = np.array([[1.0, 1.0, 1.0], [1.5, 2.0, 0.8]])
     np.testing.assert_allclose(
@@ -91,6 +94,7 @@ def test_current_of_a_sliding_gaussian():
     np.testing.assert_allclose(pfp.current(forced_ou(), density, 1.0)[:, 0], exact, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_current_with_correlated_noise():
     sde, grid = correlated(), pfp.Grid([(-4, 4)] * 2, 44, 8)
     mean, covariance = sde.exact_moments(1.0)

@@ -64,6 +64,7 @@ def test_the_current_of_a_tilted_sawtooth_across_the_seam():
     assert pfp.mean_velocity(sde, u) == pytest.approx(exact, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_paths_take_shorter_steps_and_a_jump_in_the_noise_warns(key):
     v = pfp.monte_carlo(friction(0.0), pfp.Grid([(-5, 5)], 200, 1), 10**8, key=key)
     assert v.relative_error(laplace(0.0)) < 0.015

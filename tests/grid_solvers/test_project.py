@@ -16,6 +16,7 @@ def small():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid does not resolve")
 @pytest.mark.parametrize("preconditioner", ["fourier", "jacobi"])
 @pytest.mark.parametrize(
@@ -54,6 +55,7 @@ def test_against_dense_linear_algebra(small, equation, weighted, penalty, precon
     np.testing.assert_allclose(projected.values.ravel(), root * expected, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bounds", "share"),
     [([(-3.5, 3.5), (-3, 3)], 0.5), ([(0, 2), (-1, 1.5)], 1.1)],
@@ -80,6 +82,7 @@ def test_weights_follow_the_mean_but_fall_at_a_limited_rate():
     np.testing.assert_allclose(variance_weights(values), [1, 1 / 2, 1 / 8, 1 / 32], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [12, 18], ids=["factorised", "diagonal"])
 def test_three_dimensions(key, cells):
     sde = pfp.models.linear(
@@ -95,6 +98,7 @@ def test_three_dimensions(key, cells):
     )
 
 
+@pytest.mark.slow
 def test_axes_with_no_open_edge(key):
     walled, exact = truths.walled()
     histogram = pfp.monte_carlo(walled, pfp.Grid([(0, 1)], 30, 4), 10**6, key=key)
@@ -116,6 +120,7 @@ def test_part_of_a_period_across_its_end(key):
         part(3.0, [0.0])
 
 
+@pytest.mark.slow
 def test_an_unresolved_grid_and_a_wrong_model_warn(key):
     sde = pfp.models.van_der_pol()
     with pytest.warns(pfp.AccuracyWarning, match="does not resolve"):

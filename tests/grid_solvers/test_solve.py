@@ -38,6 +38,7 @@ def test_the_error_in_time_falls_to_rounding():
     assert density.relative_error(forced_ou_density) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_linear_models(seed):
     rng = np.random.default_rng(seed)
@@ -59,6 +60,7 @@ def test_stuart_landau_with_huge_drift_in_the_corners():
     assert np.abs(density.values[:, :8, :8]).max() < 1e-8
 
 
+@pytest.mark.slow
 def test_noise_in_the_velocity_only():
     sde = pfp.models.linear(
         [[0, 1], [-1, -0.5]], lambda t: jnp.array([0, jnp.cos(2 * t)]), [0, 0.7], math.pi
@@ -78,6 +80,7 @@ def test_an_underdamped_pendulum_is_in_equilibrium():
     )
 
 
+@pytest.mark.slow
 def test_three_dimensions():
     matrix = [[-1, 0.5, 0], [-0.5, -1, 0.3], [0, -0.3, -1.2]]
     sde = pfp.models.linear(
@@ -172,6 +175,7 @@ def test_wells_that_exchange_no_mass_are_never_weighed_in_silence():
         pfp.solve(pfp.models.double_well(0.01, noise=0.1), pfp.Grid([(-1.5, 1.5)], 400, 8))
 
 
+@pytest.mark.slow
 def test_wells_that_only_the_forcing_connects(key):
     sde, grid = pfp.models.double_well(0.8, noise=0.12), pfp.Grid([(-1.7, 1.7)], 300, 64)
     solved, sampled = pfp.solve(sde, grid), pfp.monte_carlo(sde, grid, 10**7, key=key)

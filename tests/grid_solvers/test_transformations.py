@@ -126,19 +126,27 @@ def test_a_flashing_ratchet_that_jumps_in_time_and_space():
 def test_a_member_that_fails_says_why_and_costs_no_other():
     def solve(frequency, shift, spread):
         sde = pfp.PeriodicSDE(
-            lambda t, x: jnp.sin(frequency * t) - x * jnp.sqrt(shift), spread, TWO_PI, 1
+            lambda t, x: (jnp.sin(frequency * t) - x) * jnp.sqrt(shift), spread, TWO_PI, 1
         )
         return pfp.solve(sde, LINE)
 
-    cases = np.array([(1.0, 1, 1), (1.3, 1, 1), (1, -1, 1), (1, 1, 4)]).T
+    cases = np.array([(1.0, 1, 1), (1.3, 1, 1), (1, -1, 1), (1, 1, 4), (1, 0, 0)]).T
     with pytest.warns(pfp.AccuracyWarning) as caught:
         batch = jax.block_until_ready(jax.vmap(solve)(*cases))
-    names = ["OK", "NOT_PERIODIC", "NOT_FINITE", "INACCURATE"]
+    names = ["OK", "NOT_PERIODIC", "NOT_FINITE", "INACCURATE", "NOT_CONVERGED"]
     assert [pfp.Status(code).name for code in batch.status] == names
     text = " ".join(str(warning.message) for warning in caught)
-    assert all(cause in text for cause in ("not periodic", "not finite", "cuts off mass"))
-    assert np.isnan(batch.values).all(axis=(1, 2)).tolist() == [False, True, True, False]
-    assert np.isinf(batch.diagnostics["error_estimate"]).tolist() == [False, True, True, False]
+    assert all(
+        cause in text for cause in ("not periodic", "not finite", "cuts off mass", "singular")
+    )
+    assert np.isnan(batch.values).all(axis=(1, 2)).tolist() == [False, True, True, False, True]
+    assert np.isinf(batch.diagnostics["error_estimate"]).tolist() == [
+        False,
+        True,
+        True,
+        False,
+        True,
+    ]
     assert "NOT_PERIODIC" in repr(batch)
 
 

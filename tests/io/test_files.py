@@ -73,6 +73,7 @@ def test_walls_and_circles_survive(tmp_path):
     assert loaded.diagnostics == u.diagnostics
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pfp_jax.AccuracyWarning")
 def test_your_own_network_needs_its_code(tmp_path, key):
     def network(width=4, activation=jnp.tanh):

@@ -43,6 +43,7 @@ def test_runs_that_do_not_belong_together_are_refused():
         pfp.merge([])
 
 
+@pytest.mark.slow
 def test_merged_coupling_times_follow_the_closed_form():
     parts = [
         pfp.coupling_times(

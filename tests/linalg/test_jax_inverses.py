@@ -79,6 +79,7 @@ def test_small_factors_against_dense_ones(invert, wraps):
     )
 
 
+@pytest.mark.slow
 def test_multigrid_removes_smooth_and_rough_errors():
     """A shifted Laplacian with odd sizes, on which line smoothing alone would stall."""
     shape, wraps = (13, 11, 12), (True, True, True)

@@ -28,6 +28,7 @@ def test_gmres_against_a_dense_solve(restart):
     assert np.linalg.norm(matrix @ early - rhs) > 1e-6
 
 
+@pytest.mark.slow
 def test_the_least_norm_projection_against_a_pseudo_inverse():
     rng = np.random.default_rng(0)
     dense = rng.normal(size=(12, 20)) * (rng.random((12, 20)) < 0.4)

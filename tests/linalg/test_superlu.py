@@ -8,6 +8,7 @@ import pfp_jax as pfp
 from pfp_jax.linalg import _superlu
 
 
+@pytest.mark.slow
 def test_factors_are_dropped_on_the_thread_that_built_them(monkeypatch):
     """On any other thread SciPy would leak them."""
     splu, built, dropped = _superlu.linalg.splu, [], threading.Semaphore(0)
@@ -31,7 +32,7 @@ def test_factors_are_dropped_on_the_thread_that_built_them(monkeypatch):
 
 
 def test_a_singular_matrix_raises_and_the_thread_goes_on():
-    with pytest.raises(RuntimeError, match="singular"):
+    with pytest.raises(pfp.ConvergenceError, match="singular"):
         _superlu.factorise(sparse.csr_array(np.ones((2, 2))))
     factors = _superlu.factorise(sparse.csr_array([[2.0, 1], [0, 4]]))
     np.testing.assert_allclose(factors.solve(np.array([2.0, 5]), transpose=True), [1, 1])

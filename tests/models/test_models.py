@@ -7,6 +7,7 @@ import pfp_jax as pfp
 from tests.truths import forced_ou_density
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("c", "noise"), [(5, 2**0.5), (4.0, 0.8)])
 def test_stuart_landau_density_solves_its_equation(c, noise):
     sde = pfp.models.stuart_landau(c, noise)
@@ -20,6 +21,7 @@ def test_stuart_landau_density_solves_its_equation(c, noise):
     assert sde.exact_density(0.7, grid.points).sum() * grid.cell_volume == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_linear_density_against_a_closed_form():
     x = np.linspace(-2, 2, 9)[:, None]
     np.testing.assert_allclose(
@@ -27,6 +29,7 @@ def test_linear_density_against_a_closed_form():
     )
 
 
+@pytest.mark.slow
 def test_linear_in_many_dimensions():
     rates = np.arange(1.0, 8.0)
     mean, covariance = pfp.models.linear(-np.diag(rates), np.ones(7), 2.0).exact_moments(0.3)

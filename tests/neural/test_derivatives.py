@@ -54,6 +54,7 @@ NETWORKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NETWORKS)
 def test_one_pass_agrees_with_the_hessian(name, key):
     network = NETWORKS[name](key)
@@ -93,6 +94,7 @@ def test_the_residual_knows_the_interpretation(interpretation, power):
     assert _residual(sde, lambda t, x: (power - 7.5) * jnp.log1p(x[0] ** 2)) > 0.1
 
 
+@pytest.mark.slow
 def test_any_noise_matrix_with_the_drift_that_balances_it():
     """f = ½(∇·Σ + Σ∇φ) has the density exp φ and no flux, whatever Σ is."""
 

@@ -125,7 +125,7 @@ class TestALinearModelInThreeDimensions:
 
         errors = [
             np.abs(u.expect(balls(0.12), self.US, samples=samples) / exact / 0.12**3 - 1).max()
-            for samples in (None, 2**14)
+            for samples in (2**17, 2**14)
         ]
         assert errors[0] < 0.02 < errors[1]
         with pytest.warns(pfp.AccuracyWarning, match="few of the draws.*`samples`"):

@@ -58,6 +58,7 @@ def test_a_density_from_jit_is_like_any_other(u, tmp_path):
     np.testing.assert_allclose(again.marginal(0, 8, 2).values, u.marginal(0, 8, 2).values, 1e-4)
 
 
+@pytest.mark.slow
 def test_it_stacks_under_vmap(u):
     batch = jax.vmap(lambda k: dataclasses.replace(u, period=k * u.period))(jnp.array([1.0, 2.0]))
     assert "NeuralDensity" in repr(batch)

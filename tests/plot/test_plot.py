@@ -49,6 +49,7 @@ def test_animation(plane, tmp_path, axes):
         assert image.n_frames == 3
 
 
+@pytest.mark.slow
 def test_rate_figures(key):
     fit = pfp.fit_rate(pfp.coupling_times(forced_ou(), [-1.0], [1.0], 512, key=key, splitting=True))
     sampled, fitted = fit.plot().axes[0].lines

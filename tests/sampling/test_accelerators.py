@@ -106,6 +106,7 @@ def precisions(text):
     return {"HIGHEST" in product for product in products}
 
 
+@pytest.mark.slow
 def test_wide_products_run_at_full_precision_however_nested(monkeypatch):
     sde = pfp.PeriodicSDE(_wide, 1.0, 2.0, 1)
     assert precisions(exported(sde.drift, "cuda", 0.0, jnp.zeros(1))) == {False}

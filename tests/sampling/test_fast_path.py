@@ -70,6 +70,7 @@ def compare(name):
     return fast
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_fast_path_takes_the_public_steps(name):
     compare(name)

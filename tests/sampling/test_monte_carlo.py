@@ -32,6 +32,7 @@ def test_errors_are_as_large_as_the_standard_error_says(key, options):
     assert histogram.diagnostics["samples"] == pytest.approx(10**7, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "interpretation"),
     [
@@ -52,11 +53,13 @@ def test_multiplicative_noise(key, solver, interpretation):
     assert rms(z_scores(histogram, other)) > 5
 
 
+@pytest.mark.slow
 def test_a_diffrax_solver_that_needs_levy_area(key):
     histogram = pfp.monte_carlo(forced_ou(), LINE, 10**6, key=key, scheme=diffrax.ShARK(), dt=0.05)
     assert rms(z_scores(histogram, forced_ou_density)) < 1.5
 
 
+@pytest.mark.slow
 def test_correlated_noise(key):
     sde = truths.correlated()
     histogram = pfp.monte_carlo(sde, pfp.Grid([(-3, 3)] * 2, 12, 4), 10**7, key=key)
@@ -70,6 +73,7 @@ def test_walls(key):
     assert histogram.diagnostics["mass_outside"] < 1e-6
 
 
+@pytest.mark.slow
 def test_correlated_noise_at_walls_has_no_flux(key):
     """With no drift and no flux the density is flat. Normal reflection would not be."""
     axes = {0: pfp.Walls(0, 1), 1: pfp.Walls(0, 1)}
@@ -85,6 +89,7 @@ def test_a_circle_binned_from_another_origin(key):
     assert rms(z_scores(histogram, exact)) < 1.8
 
 
+@pytest.mark.slow
 def test_discrete_increments_do_not_beat_against_the_bins(key, monkeypatch):
     sde = pfp.PeriodicSDE(lambda t, x: 0 * x, 1.0, 1.0, 1, axes={0: pfp.Circle(0, 1)})
     options = {"key": key, "increments": "two-point", "dt": 1 / 1024, "x0": [0.01]}
@@ -121,6 +126,7 @@ def test_units_and_origin_do_not_matter(key, length, time, origin):
     assert histogram.settings["precision"] == ("float64" if origin else "float32")
 
 
+@pytest.mark.slow
 def test_a_short_pulse_is_resolved(key):
     sde = pfp.PeriodicSDE(lambda t, x: jnp.where(t % 1 < 0.013, 100.0, 0.0) - x, 0.3, 1.0, 1)
     histogram = pfp.monte_carlo(sde, pfp.Grid([(-1, 4)], 100, 1), 5 * 10**7, key=key)
@@ -159,6 +165,7 @@ def test_burn_in_follows_the_slowest_mode(key):
     assert 150 < pfp.monte_carlo(sde, LINE, 10**5, key=key, dt=0.1).settings["burn_in"] < 1100
 
 
+@pytest.mark.slow
 def test_paths_that_blow_up_are_counted(key):
     leaky = pfp.PeriodicSDE(lambda t, x: x**3 - x, 0.38, 1.0, 1)
     with pytest.warns(pfp.AccuracyWarning, match="blew up"):

@@ -38,6 +38,7 @@ def test_moments(name, matched):
     assert matched == 6 or error(matched + 1, 0) > 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", _noise.INCREMENTS)
 def test_chains_are_uncorrelated_but_would_not_be_without_the_hash(name):
     steps, chains = 20_000, 128
@@ -53,6 +54,7 @@ def test_chains_are_uncorrelated_but_would_not_be_without_the_hash(name):
     assert largest_correlation(bits(steps, chains, hashed=False)) > 50
 
 
+@pytest.mark.slow
 def test_sums_over_chains_are_gaussian():
     for normals in _noise.gaussian(bits(2000, 4096), 2):
         assert stats.kstest(np.sum(np.asarray(normals, float), axis=1) / 64, "norm").pvalue > 1e-3

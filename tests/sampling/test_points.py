@@ -27,6 +27,7 @@ def test_points_need_a_box_that_the_paths_visit(key):
         pfp.collocation_points(truths.forced_ou(), [(20, 21)], key=key)
 
 
+@pytest.mark.slow
 def test_counting_some_boxes_equals_counting_all(key):
     sde, grid = truths.correlated(), pfp.Grid([(-2, 2), (-1, 2)], (30, 20), 8)
     rng = np.random.default_rng(0)
@@ -43,6 +44,7 @@ def test_counting_some_boxes_equals_counting_all(key):
         pfp.monte_carlo_at(sde, grid, [0.0], [[0.0, 2.5]], key=key)
 
 
+@pytest.mark.slow
 def test_a_grid_too_large_to_index(key):
     """10¹⁶ cells of side 0.25, with a look at every few steps."""
     sde = pfp.models.linear(-np.eye(4), 0.0, 1.0, period=1.0)

@@ -26,6 +26,7 @@ def observable(t, x):
     return jnp.exp(x[0] / 2) * jnp.cos(x[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("weak2", 2)])
 def test_weak_order(scheme, order, noise):

@@ -33,6 +33,7 @@ CYLINDER = pfp.PeriodicSDE(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sde", "options"),
     [
@@ -145,6 +146,7 @@ def test_gradients_of_a_batch_of_networks_match_finite_differences():
         np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 2e-4, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_status_tells_what_a_plain_call_would_say():
     def status(x0, period):
         sde = pfp.PeriodicSDE(
