@@ -112,9 +112,10 @@ class Observable:
 
     def value(self, x: Float[Array, " dim"]) -> Inexact[Array, " size"]:
         """At one point, flattened."""
-        inputs = [x.astype(self.precision)]
-        (value,) = _precision.interpret(self.code, self.constants, inputs, _precision.bind_alike)
-        return jnp.ravel(value)
+        return jnp.ravel(self._shaped_value(x.astype(self.precision)))
+
+    def _shaped_value(self, x: Float[Array, " dim"]) -> Inexact[Array, "..."]:
+        return _precision.interpret(self.code, self.constants, [x], _precision.bind_alike)[0]
 
     def switches(self, x: Float[Array, " dim"]) -> Float[Array, " switches"]:
         """At one point, functions whose zeros include all its jumps and kinks."""
@@ -172,7 +173,11 @@ class Observable:
         if self.is_traced or is_traced(points):
             return self(points)
         with untraced(), float64():
-            return np.asarray(jax.vmap(self.value)(jax.device_put(np.asarray(points))))
+            # NumPy converts and flattens, as each of JAX's own operations has a fixed cost.
+            values = jax.vmap(self._shaped_value)(
+                jax.device_put(np.asarray(points, self.precision))
+            )
+        return np.asarray(values).reshape(len(points), self.size)
 
     def __call__(self, points: Float[AnyArray, "*points dim"]) -> Inexact[AnyArray, "*points size"]:
         return self.map(self.value, points)

@@ -60,11 +60,16 @@ class _FrozenInverse:
         invert = factorise if low_order.grid.dim == 2 else AlgebraicMultigrid
         rates = diagonalised(stages).rates / width
         self._inverses = [invert(rate * sparse.eye_array(cells) - frozen) for rate in rates]
+        # SuperLU lets go of the GIL, and pyamg does not.
+        self._threaded = invert is factorise and cells > _MIN_CELLS_FOR_THREADS
 
     def solve(self, rhs: Stages, transpose: bool = False) -> Stages:
         def each(rows: np.ndarray) -> list[np.ndarray]:
-            pairs = zip(self._inverses, rows, strict=True)
-            return [inverse.solve(row, transpose) for inverse, row in pairs]
+            def for_rate(index: int) -> np.ndarray:
+                return self._inverses[index].solve(rows[index], transpose)
+
+            indices = range(len(rows))
+            return in_threads(for_rate, indices) if self._threaded else list(map(for_rate, indices))
 
         return diagonalised(len(rhs)).solve(each, rhs, transpose)
 

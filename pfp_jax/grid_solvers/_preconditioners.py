@@ -28,8 +28,9 @@ Preconditioner = Callable[[Rows], Rows]
 
 _MAX_ROWS_TO_FACTORISE_IN_3D = 2500
 """Beyond this each frequency gets only its diagonal."""
-_BAND_RATIO = 1.7
-"""Frequencies within this ratio share a factorisation, which costs a few more iterations."""
+_SPARSE_BAND_RATIO, _DENSE_BAND_RATIO = 1.7, 3.0
+"""Frequencies within this ratio share a factorisation, which costs a few more iterations. JAX's
+dense factors cost more to make and to read, so it shares them more widely."""
 _SCATTER_LAYERS = 12
 """Enough to show how L varies about its mean."""
 _RIDGE = 1e-13
@@ -49,13 +50,13 @@ class _Bands(NamedTuple):
     """What turns a band's inverse into that of each of its frequencies."""
 
 
-def _bands(pattern: Constraints) -> _Bands:
+def _bands(pattern: Constraints, band_ratio: float) -> _Bands:
     turns = np.exp(2j * np.pi * np.arange(pattern.layers // 2 + 1) / pattern.layers)
     means, rates = 1 - pattern.theta + pattern.theta * turns, (turns - 1) * pattern.timeline.count
     ratios = np.abs(rates) / np.maximum(np.abs(means), _TINY)
     starts = [0]
     for k in range(1, len(ratios)):
-        if ratios[k] > _BAND_RATIO * ratios[starts[-1]]:
+        if ratios[k] > band_ratio * ratios[starts[-1]]:
             starts.append(k)
     ends = np.array([*starts, len(ratios)])
     middles = (ends[:-1] + ends[1:] - 1) // 2
@@ -83,7 +84,7 @@ def fourier_in_scipy(
     matrix: SciPyConstraints, weights: Float[np.ndarray, " cells"], shift: float
 ) -> Preconditioner:
     pattern, space = matrix.pattern, matrix.pattern.space
-    bands = _bands(pattern)
+    bands = _bands(pattern, _SPARSE_BAND_RATIO)
     if space.grid.dim == 2:  # nested dissection's fill, at 20 bytes an entry
         fill = 4 * space.order**2 * np.log2(space.grid.cells) * space.grid.cells
         fix = "Use a smaller `shape`, or order=2."
@@ -133,7 +134,7 @@ def _gram_diagonal(
 def fourier_in_jax(
     matrix: JaxConstraints, weights: Float[Array, " cells"], shift: Float[ArrayLike, ""]
 ) -> Preconditioner:
-    pattern, bands = matrix.pattern, _bands(matrix.pattern)
+    pattern, bands = matrix.pattern, _bands(matrix.pattern, _DENSE_BAND_RATIO)
     weights = weights.reshape(pattern.space.grid.shape)
 
     def gram(rows: StencilMatrix) -> StencilMatrix:

@@ -77,22 +77,15 @@ class _Band(NamedTuple):
 
     def times(self, x: Inexact[Array, "size columns"]) -> Inexact[Array, "size columns"]:
         """One block's product with x."""
-        # The barriers keep XLA from fusing a transpose into the gathers, which would then stride.
-        x, total = lax.optimization_barrier(x), jnp.zeros_like(x)
+        total = jnp.zeros_like(x)
         for entries, columns in zip(self.entries, self.columns, strict=True):
             total += entries[:, None] * x.at[columns].get(mode="promise_in_bounds")
-        return lax.optimization_barrier(total)
+        return total
 
     def dense(self) -> Inexact[Array, "size size"]:
         size = self.columns.shape[-1]
         empty = jnp.zeros((size, size), self.entries.dtype)
         return empty.at[jnp.arange(size), self.columns].add(self.entries)
-
-
-def _product(matrix: Array, x: Array) -> Array:
-    if x.shape[1] == 1:  # limited by memory, and faster this way than by a call to BLAS
-        return (matrix * x.T).sum(axis=1, keepdims=True)
-    return jnp.matmul(matrix, x, precision="highest")
 
 
 class BlockTridiagonal(eqx.Module):
@@ -119,7 +112,8 @@ class BlockTridiagonal(eqx.Module):
             diagonal, below, above_transposed, ones = blocks
             fill = below.times(above_transposed.times(previous.T).T)
             schur = diagonal.dense() + jnp.diag(ones) - fill
-            inverse = jnp.linalg.inv(schur)
+            # LAPACK wants columns. Given the transpose, XLA can fill the matrix row by row.
+            inverse = jnp.linalg.inv(schur.T).T
             return inverse, inverse
 
         blocks = _Band.of(matrix, pattern, 0), self.sides[0], self.transposed_sides[0], padding
@@ -133,7 +127,7 @@ class BlockTridiagonal(eqx.Module):
         blocks = _take(rhs.reshape(len(places), -1).astype(self.inverses.dtype), cells)
 
         def divide(inverse: Array, x: Array) -> Array:
-            return _product(inverse.T if transpose else inverse, x)
+            return jnp.matmul(inverse.T if transpose else inverse, x, precision="highest")
 
         def forward(previous: Array, block: tuple[Array, _Band, Array]) -> tuple[Array, Array]:
             inverse, side, given = block

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import pfp_jax as pfp
+from pfp_jax.grid_solvers import _preconditioners
 from tests.truths import TWO_PI, correlated, forced_ou
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (grid|box)")
@@ -82,7 +83,9 @@ def test_floquet_against_closed_forms():
     ],
     ids=["torus", "part of a period", "three dimensions"],
 )
-def test_project(sde, grid, options):
+def test_project(sde, grid, options, monkeypatch):
+    """With the same bands of frequencies, the two preconditioners are the same too."""
+    monkeypatch.setattr(_preconditioners, "_DENSE_BAND_RATIO", _preconditioners._SPARSE_BAND_RATIO)
     data = noisy_data(sde, grid)
     host, device = (pfp.project(sde, data, backend=name, **options) for name in ("scipy", "jax"))
     np.testing.assert_allclose(device.values, host.values, atol=1e-6 * host.values.max())
