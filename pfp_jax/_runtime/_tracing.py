@@ -30,7 +30,7 @@ def untraced() -> Iterator[None]:
     Unlike `jax.ensure_compile_time_eval`, this shares compiled code with plain calls. No tracer
     may be used in the block.
     """
-    with jax.extend.core.take_current_trace():
+    with jax.core.eval_context():
         yield
 
 

@@ -134,7 +134,7 @@ def test_a_member_that_fails_says_why_and_costs_no_other():
     with pytest.warns(pfp.AccuracyWarning) as caught:
         batch = jax.block_until_ready(jax.vmap(solve)(*cases))
     names = ["OK", "NOT_PERIODIC", "NOT_FINITE", "INACCURATE", "NOT_CONVERGED"]
-    assert [pfp.Status(code).name for code in batch.status] == names
+    assert [pfp.Status(code).name for code in batch.status.tolist()] == names
     text = " ".join(str(warning.message) for warning in caught)
     assert all(
         cause in text for cause in ("not periodic", "not finite", "cuts off mass", "singular")
