@@ -66,7 +66,7 @@ def test_it_stacks_under_vmap(u):
     np.testing.assert_allclose(jax.jit(jax.vmap(lambda u: u(1.3, X)))(batch), expected, rtol=1e-4)
     second = jax.tree.map(lambda a: a[1], batch)
     np.testing.assert_allclose(second(1.3, X), expected[1], rtol=1e-4)
-    with pytest.raises(ValueError, match="batch of densities"):
+    with pytest.raises(TypeError, match="batch of densities"):
         batch(1.3, X)
 
 
