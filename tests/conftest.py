@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -22,6 +23,14 @@ def _compile_less(tmp_path_factory):
 
 def pytest_configure():
     optimise_less()
+    # For workers and subprocesses: BLAS's idle threads spin, on cores that other tests need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_runtest_logfinish():
+    """What outlives a test is in JAX's caches: millions of objects, not worth searching again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

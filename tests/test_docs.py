@@ -10,8 +10,9 @@ import pfp_jax as pfp
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
-MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANUAL = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 PAGES = [page for page in MANUAL if BLOCK.search(page.read_text("utf-8"))]
+PAGES.remove(ROOT / "docs/kernels.md")  # test_kernels.py runs it, and checks what it finds
 
 
 @pytest.mark.slow
@@ -33,7 +34,8 @@ def test_the_api_page_lists_exactly_the_public_names():
 
 def test_links_lead_somewhere():
     for page in MANUAL:
-        for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+        for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
             target = page.parent / file if file else page
             assert target.exists(), (page, file)
             if anchor:

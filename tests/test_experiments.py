@@ -17,11 +17,19 @@ PAPER = sorted(path for path in EXPERIMENTS.glob("paper/*.py") if path.stem != "
 @pytest.mark.slow
 def test_the_gradient_finds_the_resonance(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    script = EXPERIMENTS / "stochastic_resonance.py"
+    script = EXPERIMENTS.parent / "examples/stochastic_resonance.py"
     response = runpy.run_path(str(script), run_name="__main__")["response"]
     best = float(re.search(r"noise ([\d.]+),", capsys.readouterr().out)[1])
     assert response(best) > max(response(best - 0.002), response(best + 0.002))
     assert (tmp_path / "results/stochastic_resonance.png").exists()
+
+
+@pytest.mark.slow
+def test_the_true_distance_lies_under_the_coupling_bound(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    distance, bound = runpy.run_path(str(EXPERIMENTS / "distance_and_bound.py"))["main"](5000)
+    assert (distance <= bound).all()
+    assert (bound < 2 * distance)[:40].all()
 
 
 def run_and_check(script, out, monkeypatch, *more):

@@ -116,6 +116,7 @@ def test_bad_input_is_named(message):
 def test_the_page_finds_the_exact_density():
     page = {}
     exec("\n".join(BLOCK.findall((ROOT / "docs/kernels.md").read_text("utf-8"))), page)
+    assert "pfp" in page
     grid, density = page["grid"], page["density"]
     at_layer = jax.vmap(lambda t, x: density(page["network"], t, x), (None, 0))
     learned = [at_layer(t, grid.points) for t in page["projected"].times]

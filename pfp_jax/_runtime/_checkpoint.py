@@ -16,7 +16,7 @@ from pfp_jax._runtime._hosts import Arrays
 
 _FORMAT = 1
 _HEADER = "pfp-jax checkpoint"
-_DIGESTS = ("model", "network", "optimiser", "reference", "kernel")
+_DIGESTS = ("model", "fn", "network", "optimiser", "reference", "kernel")
 """The settings whose values would mean nothing to a reader."""
 
 
@@ -47,7 +47,7 @@ class Checkpoint:
     """
 
     def __init__(self, path: Any = None, every: float = 60.0) -> None:
-        self._every = _interval(every)
+        self.every = _interval(every)
         self.path = None if path is None else _files.as_path("checkpoint", path)
         self._settings: dict[str, Any] = {}
         self._arrays: Arrays = {}
@@ -126,7 +126,7 @@ class Checkpoint:
         held = _signals.HeldSignal()
 
         def offer(due: bool = False) -> None:
-            due = due or time.monotonic() - self._written >= self._every
+            due = due or time.monotonic() - self._written >= self.every
             due, stop = _hosts.gather([due, held.poll()]).max(axis=0)
             if due or stop:
                 self._save(name, state())

@@ -1,6 +1,7 @@
 """What the machine offers: cores, memory and float64."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -54,10 +55,18 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         return list(pool.map(function, items))
 
 
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    """Found once: the search reads the process's memory map, which each compilation lengthens."""
+    import scipy.linalg  # noqa: F401  # it brings a BLAS of its own
+
+    return threadpoolctl.ThreadpoolController()
+
+
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """BLAS's idle threads spin, and would take the cores from `in_threads`."""
-    with threadpoolctl.threadpool_limits(1, user_api="blas"):
+    with _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
 

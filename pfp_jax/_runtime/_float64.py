@@ -25,7 +25,7 @@ Flat = Callable[..., Sequence[Array]]
 
 
 @contextlib.contextmanager
-def _precise() -> Iterator[None]:
+def precise() -> Iterator[None]:
     """A TPU has no float64. There the region keeps float32, and only its callbacks do better."""
     x64 = jax.default_backend() != "tpu"
     with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
@@ -33,13 +33,13 @@ def _precise() -> Iterator[None]:
 
 
 def _run(*arrays: Array, function: Flat, results: tuple[ShapedArray, ...]) -> list[Array]:
-    with _precise():
+    with precise():
         pairs = zip(function(*arrays), results, strict=True)
         return [jnp.asarray(value, result.dtype) for value, result in pairs]
 
 
 def _lower(context: Any, *operands: Any, **parameters: Any) -> Any:
-    with _precise():
+    with precise():
         return mlir.lower_fun(_run, multiple_results=True)(context, *operands, **parameters)
 
 
@@ -141,7 +141,7 @@ ad.primitive_transposes[_region] = _transpose
 
 def hoisted(thunk: Callable[[], T]) -> tuple[Callable[..., T], list[Array]]:
     """`thunk()` traced in float64, as a function of the tracers that it closes over; and those."""
-    with _precise():
+    with precise():
         closed, shapes = jax.make_jaxpr(thunk, return_shape=True)()
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
     free = [i for i, constant in enumerate(closed.consts) if is_traced(constant)]
@@ -163,7 +163,7 @@ def in_float64(thunk: Callable[[], T], *, constant: bool = False) -> T:
     function, tracers = hoisted(thunk)
     if constant:
         tracers = [lax.stop_gradient(tracer) for tracer in tracers]
-    with _precise():
+    with precise():
         shapes, structure = jax.tree.flatten(jax.eval_shape(function, *tracers))
     results = tuple(ShapedArray(s.shape, jax.dtypes.canonicalize_dtype(s.dtype)) for s in shapes)
     arrays = _region.bind(

@@ -3,6 +3,7 @@
 `xp` is `numpy` or `jax.numpy`. With NumPy these are Python's own loops and branches.
 """
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
@@ -34,6 +35,34 @@ def for_loop(xp: ModuleType, count: int, body: Callable[[Any, T], T], state: T) 
     for index in range(count):
         state = body(index, state)
     return state
+
+
+def collect(
+    xp: ModuleType,
+    unfinished: Callable[[T], Any],
+    body: Callable[[T], tuple[T, Any]],
+    state: T,
+    capacity: int,
+) -> tuple[T, Any]:
+    """A loop of 1 to `capacity` turns that stacks what each gives, and has derivatives.
+
+    In JAX the stacks have all `capacity` rows, with zeros for the turns that were not taken.
+    """
+    if xp is jnp:
+        state = jax.tree.map(jnp.asarray, state)
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(body, state)[1])
+
+        def turn(state: T, index: Array) -> tuple[T, Any]:
+            is_wanted, skipped = unfinished(state) | (index == 0), (state, nothing)
+            taken = lax.cond(any_in_batch(is_wanted), body, lambda s: (s, nothing), state)
+            return jax.tree.map(functools.partial(jnp.where, is_wanted), taken, skipped)
+
+        return lax.scan(turn, state, jnp.arange(capacity))
+    rows: list[Any] = []
+    while not rows or (len(rows) < capacity and unfinished(state)):
+        state, row = body(state)
+        rows.append(row)
+    return state, jax.tree.map(lambda *parts: np.stack(parts), *rows)
 
 
 def branch(

@@ -1,5 +1,6 @@
 """Progress bars."""
 
+import os
 import sys
 from typing import Any
 
@@ -39,8 +40,8 @@ def progress_bar(label: str, total: float | None, unit: str, show: bool, done: f
         total=total,
         initial=done,
         unit=f" {unit}",
-        unit_scale=unit not in ("iterations", "periods"),
-        disable=not (show and is_writer()),
+        unit_scale=unit not in ("iterations", "periods", "points"),
+        disable=not (show and is_writer()) or bool(os.environ.get("PFP_QUIET")),
         delay=_DELAY,
         **style,
     )

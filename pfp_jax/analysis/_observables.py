@@ -9,6 +9,8 @@ from scipy import sparse
 
 from pfp_jax._runtime._arrays import AnyArray, contract, is_traced, namespace, on_host
 from pfp_jax.core import _checks
+from pfp_jax.core._absorbing import refuse_absorbing
+from pfp_jax.core._adapted import AdaptedDensity
 from pfp_jax.core._boundaries import Edge
 from pfp_jax.core._coefficients import coefficients, has_tracers, traced_coefficients
 from pfp_jax.core._density import Time, as_observable, as_time
@@ -16,9 +18,16 @@ from pfp_jax.core._grid_function import Timeline
 from pfp_jax.core._gridded import GridDensity, check_density
 from pfp_jax.core._observable import Function, Observable
 from pfp_jax.core._sde import PeriodicSDE
+from pfp_jax.core._walled import WalledDensity
 from pfp_jax.discretisation._drift_jumps import place_jumps
 from pfp_jax.discretisation._elements import Elements
 from pfp_jax.discretisation._stencils import stencils
+from pfp_jax.discretisation._timing import fitted_timing
+
+_DIFFERENCE = 1e-4
+"""In cells."""
+_DRIFT_LAYERS = 48
+"""A mean varies through the period far more smoothly than the density does at a point."""
 
 
 def _along(
@@ -55,9 +64,35 @@ def _current(
     return current
 
 
+def _current_at_points(
+    sde: PeriodicSDE, density: AdaptedDensity, t: Time
+) -> Float[np.ndarray, "*shape dim"]:
+    """By differences over far less than a cell, since the density has features that fine."""
+    steps = _DIFFERENCE * np.array(density.grid.spacing)
+    moves = np.vstack([np.zeros(sde.dim), np.diag(steps), -np.diag(steps)])
+    x = density.grid.points[..., None, :] + moves
+    (drift, covariance), u = coefficients(sde, as_time(t) / sde.period, x), density(t, x)
+    above, below = np.split((covariance * u[..., None, None])[..., 1:, :, :], 2, axis=-3)
+    divergence = np.einsum("...jij,j->...i", above - below, 1 / (2 * steps))
+    return np.nan_to_num(drift[..., 0, :] * u[..., :1] - divergence / 2)
+
+
+def _mean_drift(sde: PeriodicSDE, density: AdaptedDensity, axis: int, t: Time | None) -> float:
+    """E f, which is ∫J dx as the noise's term integrates to zero around a circle."""
+    if t is None:
+        elements = fitted_timing(sde, density.grid, _DRIFT_LAYERS).elements
+        means = [_mean_drift(sde, density, axis, p * sde.period) for p in elements.inner_nodes]
+        return elements.quadrature @ means
+    x, masses = density._quadrature(t)  # type: ignore[arg-type]
+    return masses @ np.nan_to_num(coefficients(sde, t / sde.period, x)[0][:, axis])
+
+
 def current(sde: PeriodicSDE, density: GridDensity, t: Time) -> Float[AnyArray, "*shape dim"]:
     """The probability current Jᵢ = fᵢu − ½ Σⱼ ∂ⱼ(Σᵢⱼu) at one time, at the cell centres."""
     check_density(sde, density)
+    refuse_absorbing(sde, "pfp.current")
+    if isinstance(density, AdaptedDensity):
+        return _current_at_points(sde, density, t)
     phase = as_time(t) / sde.period
     return _current(sde, density, namespace(phase).atleast_1d(phase), density.at(t)[None])[0]
 
@@ -67,12 +102,15 @@ def mean_velocity(
 ) -> Float[AnyArray, ""]:
     """∫J dx around the circle `axis`: the mean speed at time `t`, or over the period by default."""
     check_density(sde, density)
+    refuse_absorbing(sde, "pfp.mean_velocity")
     (axis,) = _checks.axis_list("axis", [axis], sde.dim)
     if not sde.boundaries[axis].is_periodic or density._edges[axis][0] != Edge.WRAP:
         raise ValueError(
             f"`axis` {axis} must be a pfp.Circle that the grid covers whole. On any other axis "
             f"there is no net motion; see pfp.current."
         )
+    if isinstance(density, AdaptedDensity):
+        return _mean_drift(sde, density, axis, t)
     if t is not None:
         return (current(sde, density, t)[..., axis] * density._volumes).sum()
     timeline = _whole_timeline(density)
@@ -96,15 +134,18 @@ def harmonics(density: GridDensity, fn: Function, count: int = 3) -> Harmonics:
     _checks.instance("density", density, GridDensity)
     if density._batch_shape:
         return density._for_each(lambda member: harmonics(member, fn, count))
-    transform = _fourier_transform(_whole_timeline(density), _checks.count("count", count))
-    observable = Observable.of(as_observable(fn), density.dim)
+    count = _checks.count("count", count)
+    _whole_timeline(density)
+    has_traced_walls = isinstance(density, WalledDensity) and is_traced(density._ends)
+    observable = Observable.of(as_observable(fn), density.dim, in_float64=not has_traced_walls)
     if observable.is_complex:
         raise TypeError(
             "`fn` is complex, but amplitudes and lags describe a real signal. Ask for both parts "
             "with lambda x: jnp.stack([fn(x).real, fn(x).imag]), or use density.expect, which "
             "takes complex values."
         )
-    modes = contract(transform, density._integrate(observable, on_host(density._nodal)))
+    timeline, history = density._through_period(observable)
+    modes = contract(_fourier_transform(timeline, count), history)
     xp, mean = namespace(modes), modes[:1].real
     return Harmonics(
         amplitude=xp.concatenate([mean, 2 * xp.abs(modes[1:])]),

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pfp_jax.core._boundaries import ends_of
-from pfp_jax.core._coefficients import coefficients
+from pfp_jax.core._absorbing import widest_ends
+from pfp_jax.core._coefficients import coefficients, drift_and_variances
 from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling._scales import variances
@@ -47,7 +47,7 @@ def _linearised(
 ) -> tuple[Float[np.ndarray, "n dim"], Float[np.ndarray, "n dim dim"]]:
     """The drift and its Jacobian in units of `scale`, by differences over `moves`."""
     probes = x[:, None] + np.vstack([np.zeros(sde.dim), np.eye(sde.dim)]) * moves[:, None]
-    drift = coefficients(sde, (t / sde.period % 1)[:, None], probes)[0] / scale
+    drift = drift_and_variances(sde, (t / sde.period % 1)[:, None], probes)[0] / scale
     slopes = (drift[:, 1:] - drift[:, :1]) * (scale / moves)[..., None]
     return drift[:, 0], slopes.swapaxes(1, 2)
 
@@ -63,7 +63,7 @@ def relax(
     They are far from accurate, and only propose starts. A point that is lost becomes NaN.
     """
     x, t, trail = starts, np.zeros(len(starts)), []
-    centre, (low, high) = np.median(starts, axis=0), ends_of(sde.axes)
+    centre, (low, high) = np.median(starts, axis=0), widest_ends(sde)
     is_angle = np.array([axis.is_periodic for axis in sde.boundaries])
     low, high = np.where(is_angle, -np.inf, low), np.where(is_angle, np.inf, high)
     with np.errstate(all="ignore"):
@@ -109,7 +109,7 @@ def wells_outside(
 
     `scale` is the size of a known well. Each scout has a twin a small part of that away.
     """
-    centre, half, ends = box.mean(axis=0), np.ptp(box, axis=0) / 2, ends_of(sde.axes)
+    centre, half, ends = box.mean(axis=0), np.ptp(box, axis=0) / 2, widest_ends(sde)
     if np.array_equal(box, ends):
         return np.empty((0, sde.dim))
     is_line = np.array([not axis.is_periodic for axis in sde.boundaries])

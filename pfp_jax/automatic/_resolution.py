@@ -108,10 +108,13 @@ class Refinement:
         return u.dim == 1 and Edge.WALL in u._edges[0] and not ripples
 
 
+def roughness(layers: Float[np.ndarray, " layers *shape"]) -> PerAxis:
+    """The size of the high differences along each axis."""
+    axes = range(1, layers.ndim)
+    return np.array([np.linalg.norm(np.diff(layers, _ROUGHNESS_ORDER, axis=i)) for i in axes])
+
+
 def _factors(u: GridDensity, excess: float, order: float) -> PerAxis:
-    layers = u._nodal[::-_TIME_STRIDE]
-    roughness = np.array(
-        [np.linalg.norm(np.diff(layers, _ROUGHNESS_ORDER, axis=1 + i)) for i in range(u.dim)]
-    )
-    wanted = (excess * roughness / roughness.max()) ** (1 / order)
+    sizes = roughness(u._nodal[::-_TIME_STRIDE])
+    wanted = (excess * sizes / sizes.max()) ** (1 / order)
     return np.maximum(wanted * min(1, _MAX_FACTOR[u.dim] / wanted.max()), 1)

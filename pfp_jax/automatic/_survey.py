@@ -4,18 +4,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax.automatic import _starts, _walls
 from pfp_jax.automatic._flow import wells_outside
-from pfp_jax.core._boundaries import ends_of
+from pfp_jax.core._absorbing import widest_ends
 from pfp_jax.core._density import Points
 from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _scales, _settling, _step_size
 from pfp_jax.sampling._advice import sentences
 from pfp_jax.sampling._burn_in import BurnIn, burn_in
+from pfp_jax.sampling._collocation import watched_ensemble
 from pfp_jax.sampling._ensemble import Clock, Ensemble
 from pfp_jax.sampling._steps import choose_stepper
 
@@ -37,6 +38,8 @@ _STEP_SLACK = 2
 """A step still serves if it is within this factor of what the settled chains ask for."""
 _SEARCHES = 3
 """For further wells, each from the box that the last one gave."""
+_SEARCHED_DIMENSIONS = 12
+"""Each of a search's 128 steps takes dim⁴ operations: a few seconds in all at this size."""
 _CLOUD_STRIDE = 4
 """A cloud is drawn from one look in this many, as neighbouring looks are much alike."""
 
@@ -75,6 +78,11 @@ class Survey:
         return self.ensemble.sde
 
     @property
+    def steps(self) -> int:
+        """Roughly how many its chains have taken, all together."""
+        return self.ensemble.chains * self.ensemble.step
+
+    @property
     def sampling(self) -> dict[str, Any]:
         """Options with which another sampler takes up where these chains are."""
         return {"x0": self.states[-1], "dt": self.dt, "burn_in": self.burn_in.time}
@@ -85,18 +93,26 @@ class Survey:
         return _scales.cloud_of(np.arange(1, LOOKS + 1)[looks] / LOOKS, self.states[looks])
 
 
-def survey(sde: PeriodicSDE, seed: tuple[int, ...], x0: Points | None, progress: bool) -> Survey:
-    """Settle chains, and start again with more of them in each further well that turns up."""
+def survey(
+    sde: PeriodicSDE,
+    seed: tuple[int, ...],
+    x0: Points | None,
+    progress: bool,
+    searches: int = _SEARCHES,
+    watched: bool = True,
+) -> Survey:
+    """Settle chains, and start again with more of them in each further well that turns up.
+
+    Chains that are `watched` can go on to check a density.
+    """
     rng = _noise.generator(seed, 0)
     starts = _settling.as_starts("x0", _starts.default_starts(sde, rng) if x0 is None else x0, sde)
     sde = _walls.with_natural_walls(sde, starts)
-    ensemble = Ensemble(sde, choose_stepper(sde, None, "gaussian"), seed)
-    try:
-        found = _settle(ensemble, _starts.calmed(sde, starts), progress)
-    except ConvergenceError as error:
-        raise ConvergenceError(sentences(str(error), _walls.missing_wall(sde, starts))) from None
+    stepper = choose_stepper(sde, None, "gaussian")
+    ensemble = watched_ensemble(sde, seed) if watched else Ensemble(sde, stepper, seed)
+    found = _settle_first(ensemble, starts, x0 is None, progress)
     scale = np.ptp(found.box, axis=0) / 2
-    for search in range(_SEARCHES):
+    for search in range(searches):
         if found.burn_in.escape or (search and found.burn_in.mixed):
             break
         wells = wells_outside(sde, found.box, scale, found.burn_in.time, rng)
@@ -105,6 +121,29 @@ def survey(sde: PeriodicSDE, seed: tuple[int, ...], x0: Points | None, progress:
         halves = [np.resize(z, (_CHAINS // 2, sde.dim)) for z in (found.states[-1], wells)]
         found = _settle(ensemble, np.vstack(halves), progress)
     return found
+
+
+def survey_for_paths(
+    sde: PeriodicSDE, seed: tuple[int, ...], x0: Points | None, progress: bool
+) -> Survey:
+    """For a method that takes seconds in any dimension, which a search for wells does not."""
+    searches = _SEARCHES if sde.dim <= _SEARCHED_DIMENSIONS else 0
+    return survey(sde, seed, x0, progress, searches, watched=False)
+
+
+def _settle_first(
+    ensemble: Ensemble, starts: Float[np.ndarray, "n dim"], may_move: bool, progress: bool
+) -> Survey:
+    """Starts near the origin may lie at the very end of a model, which its paths never come near.
+    If they fall off there, they start again from where the drift takes them."""
+    sde = ensemble.sde
+    try:
+        return _settle(ensemble, _starts.calmed(sde, starts), progress)
+    except ConvergenceError as error:
+        advice = _walls.missing_wall(sde, starts)
+        if advice and may_move and len(moved := _starts.drifted(sde, starts)):
+            return _settle_first(ensemble, moved, False, progress)
+        raise ConvergenceError(sentences(str(error), advice)) from None
 
 
 def _settle(ensemble: Ensemble, starts: Float[np.ndarray, "n dim"], progress: bool) -> Survey:
@@ -142,7 +181,7 @@ def _burn_in_from(
     seen = watch(ensemble, LOOKS)
     seen = seen[:, _settling.survivors(ensemble)]
     _settling.check_spread(seen)
-    return Survey(ensemble, clock.dt, burned, seen, _box(sde, seen))
+    return Survey(ensemble, clock.dt, burned, seen, box_around(sde, seen))
 
 
 def _is_served(ensemble: Ensemble, cloud: _scales.Cloud) -> bool:
@@ -156,11 +195,11 @@ def watch(ensemble: Ensemble, looks: int) -> Float[np.ndarray, "looks chains dim
     states = []
     for _ in range(looks):
         ensemble.advance(ensemble.clock.steps_per_period // looks)
-        states.append(ensemble.states)
+        states.append(ensemble.free_states)
     return np.array(states)
 
 
-def _box(sde: PeriodicSDE, states: Float[np.ndarray, "looks chains dim"]) -> Box:
+def box_around(sde: PeriodicSDE, states: Float[np.ndarray, "looks chains dim"]) -> Box:
     """Continue the tails of each part of the period, to 4.6 standard deviations of a Gaussian."""
     parts = states.reshape(_PARTS, -1, sde.dim)
 
@@ -176,8 +215,13 @@ def _box(sde: PeriodicSDE, states: Float[np.ndarray, "looks chains dim"]) -> Box
     return within_axes(sde, box)
 
 
+def widened(sde: PeriodicSDE, box: Box, growth: Float[ArrayLike, "..."]) -> Box:
+    """With each edge moved outwards by a multiple of the box's width."""
+    return within_axes(sde, box + growth * np.ptp(box, axis=0) * OUTWARD)
+
+
 def within_axes(sde: PeriodicSDE, box: Box) -> Box:
     """The box, made to end on each wall that is near, and to go all round each circle."""
-    ends, slack = ends_of(sde.axes), _NEAR_WALL * (box[1] - box[0])
+    ends, slack = widest_ends(sde), _NEAR_WALL * (box[1] - box[0])
     near = np.array([box[0] - slack < ends[0], box[1] + slack > ends[1]])
     return np.where(near | [axis.is_periodic for axis in sde.boundaries], ends, box)

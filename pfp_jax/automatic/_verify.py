@@ -1,103 +1,76 @@
 """Checking a density against paths that had no part in making it."""
 
 import dataclasses
-import math
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from pfp_jax._runtime._progress import progress_bar
-from pfp_jax.automatic._survey import Survey, watch
-from pfp_jax.core._boundaries import Boundary
+from pfp_jax.automatic._budget import Budget, step_cost
+from pfp_jax.automatic._survey import Survey
 from pfp_jax.core._density import Density
+from pfp_jax.sampling._comparison import LEAST_PHASES, MOST_PHASES, Verdict, compare
 from pfp_jax.sampling._ensemble import Ensemble
-from pfp_jax.sampling._settling import survivors
+from pfp_jax.sampling._path_means import GROUPS, Effort
 
-_PHASES = 8
-_STEPS = 4e8
-"""Over all chains, for one comparison: less than the burn-in may take."""
-_PERIODS = (2, 32)
-"""The fewest and the most that are looked at. By 32 the noise is near the step's own bias."""
-_PAUSE = 1 / 8
-"""Between those periods, as a share of the burn-in, so that each tells something new."""
 _HALVINGS = 2
 """Of the step, which cut a second-order bias to a sixteenth."""
-_SHOULDER = 1.5
-"""In standard deviations from the mean: where a wrong width shows."""
-_STANDARD_ERRORS = 5
-"""The largest of some thousand differences stays below this by chance."""
-_STEP_BIAS = 0.004
-"""What the paths' own time step may contribute to a difference."""
+_FIRST_SHARE = 1 / 3
+"""Of the solve's work, for a grid's first comparison, so that one with half the step can follow."""
+_PATHS_SHARE = 0.7
+"""Of a comparison's work. A network's draws favour excursions, so the paths are the noisier."""
+_POINT_COST = 1e-7
+"""Seconds for each coordinate of a point at which a grid's density is compared."""
+_DRAW_COST = 6e-7
+"""The same for a point that is drawn from a proposal and passed through a network."""
 
 
-class Verdict(NamedTuple):
-    difference: float
-    """The largest, in the mean of a function between −1 and 1, so at most the L1 error."""
-    standard_error: float
-    """Of that difference."""
-    excess: float
-    """The most that neither noise nor the time step explains."""
-
-
-def _features(
-    axes: tuple[Boundary, ...], x: Float[np.ndarray, "n dim"], reference: Float[np.ndarray, "_ dim"]
-) -> Float[np.ndarray, "n features"]:
-    """Smooth steps at the middle and the shoulders of each coordinate, and their products."""
-    z = ((x - reference.mean(axis=0)) / reference.std(axis=0)).astype(np.float32)
-    first, shoulders = [], []
-    for index, axis in enumerate(axes):
-        if axis.is_periodic:
-            angle = (2 * np.pi / axis.length * x[:, index]).astype(np.float32)
-            first += [np.cos(angle), np.sin(angle)]
-        else:
-            first.append(np.tanh(z[:, index]))
-            shoulders += [np.tanh(z[:, index] - _SHOULDER), np.tanh(z[:, index] + _SHOULDER)]
-    products = [a * b for i, a in enumerate(first) for b in first[i:]]
-    return np.stack(first + shoulders + products, axis=1)
-
-
-def _compare(density: Density, survey: Survey, progress: bool) -> Verdict:
-    """At each of some phases and over all of them. Chains are independent, so their scatter gives
-    the standard error, however correlated each is with its own past."""
-    ensemble, axes = survey.ensemble, survey.sde.boundaries
-    length, references = ensemble.clock.steps_per_period, np.split(survey.states, _PHASES)
-    affordable = _STEPS / (length * ensemble.chains)
-    periods = int(np.clip(affordable, *_PERIODS))
-    pause = int(min(affordable / periods, _PAUSE * survey.burn_in.time / density.period))
-    seen = np.zeros(1)
-    with progress_bar("check", periods, "periods", progress) as bar:
-        for _ in range(periods):
-            ensemble.advance(pause * length)
-            pairs = zip(watch(ensemble, _PHASES), references, strict=True)
-            with np.errstate(all="ignore"):
-                seen = seen + np.array([_features(axes, x, r[-1]) for x, r in pairs]) / periods
-            bar.update()
-    gaps = seen[:, survivors(ensemble)]
-    for phase, reference in enumerate(references):
-        x, weights = density._quadrature((phase + 1) / _PHASES * density.period)
-        gaps[phase] -= weights @ _features(axes, x, reference[-1])
-    gaps = np.concatenate([gaps, gaps.mean(axis=0, keepdims=True)])
-    sizes, errors = np.abs(gaps.mean(axis=1)), gaps.std(axis=1) / math.sqrt(gaps.shape[1])
-    excess = max(np.max(sizes - _STANDARD_ERRORS * errors) - _STEP_BIAS, 0)
-    return Verdict(sizes.max(), errors.flat[sizes.argmax()], excess)
+def draw_cost(dim: int) -> float:
+    return _DRAW_COST * (dim + 2)
 
 
 def verify(
-    density: Density, survey: Survey, allowed: float, rng: np.random.Generator, progress: bool
+    density: Density,
+    survey: Survey,
+    allowed: float,
+    rng: np.random.Generator,
+    budget: Budget,
+    most_work: float,
 ) -> Verdict:
     """Compare with the survey's chains as they run on; if they disagree, with shorter steps too.
 
     Chains that never mixed start again from the density, and so check only that it stays put.
+    With little work the verdict's `resolution` is coarse, and only a large error is clear.
     """
-    for halvings in range(_HALVINGS + 1):
-        if halvings:
-            _halve_step(survey)
-        if not survey.burn_in.mixed:
-            _start_from(density, survey.ensemble, rng)
-        verdict = _compare(density, survey, progress)
-        if verdict.excess <= allowed:
+    ensemble, burn_in, per_step = survey.ensemble, survey.burn_in, step_cost(survey.sde)
+    end = budget.spent + most_work
+    _, weights = next(density._quadratures(0.0, GROUPS))
+    if len(weights) == 1:
+        work, per_point = min(_FIRST_SHARE * budget.spent, most_work), _POINT_COST * density.dim
+    else:  # a network's own estimate is rough, so it needs the sharpest check that there can be
+        work, per_point = most_work, draw_cost(density.dim)
+    effort = Effort(_PATHS_SHARE * work / per_step, (1 - _PATHS_SHARE) * work / per_point)
+    phases = int(np.clip(effort.draws / weights.size, LEAST_PHASES, MOST_PHASES))
+
+    def compared(effort: Effort) -> Verdict:
+        if not burn_in.mixed:
+            _start_from(density, ensemble, rng)
+        verdict = compare(
+            density._quadratures, ensemble, burn_in.time, effort, budget.progress, phases
+        )
+        budget.spend(verdict.effort.steps * per_step + verdict.effort.draws * per_point)
+        return verdict
+
+    verdict = compared(effort)
+    for _ in range(_HALVINGS):
+        # With fewer samples than before, an error could pass for noise.
+        effort = effort._replace(steps=2 * verdict.effort.steps)
+        settling = ensemble.chains * burn_in.time / ensemble.clock.dt * burn_in.mixed
+        cost = (effort.steps + settling) * per_step + verdict.effort.draws * per_point
+        if verdict.excess <= allowed or cost > end - budget.spent:
             break
+        budget.say(f"The paths differ by {verdict.difference:.2g}: halving their time step.")
+        _halve_step(survey)
+        budget.spend(settling * per_step)
+        verdict = compared(effort)
     return verdict
 
 

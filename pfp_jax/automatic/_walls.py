@@ -1,14 +1,17 @@
 """Walls that a model implies but does not declare: values of a coordinate that no path crosses."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from pfp_jax.core._absorbing import widest_ends
 from pfp_jax.core._boundaries import Walls, folded
-from pfp_jax.core._coefficients import coefficients, scattered_phases
+from pfp_jax.core._coefficients import drift_and_variances, scattered_phases
 from pfp_jax.core._sde import PeriodicSDE
 
 Points = Float[np.ndarray, "n dim"]
@@ -43,8 +46,8 @@ class _Ray:
     def _at(self, values: Values, points: Points, phases: Values | float) -> tuple[Values, Values]:
         """The coordinate's drift and variance at the points, once it is given these values."""
         moved = np.where(np.arange(self._sde.dim) == self._index, values[:, None], points)
-        drift, covariance = coefficients(self._sde, phases, moved)
-        return drift[:, self._index], covariance[:, self._index, self._index]
+        drift, variance = drift_and_variances(self._sde, phases, moved)
+        return drift[:, self._index], variance[:, self._index]
 
     def _variance(self, values: Values) -> Values:
         return self._at(values, self._origin, scattered_phases(1)[0])[1]
@@ -108,14 +111,17 @@ class _Ray:
 
 def _open_ends(sde: PeriodicSDE) -> list[tuple[int, int]]:
     """The coordinate and the side of each end that lies at infinity."""
-    ends = [(axis.low, axis.high) for axis in sde.boundaries]
+    ends = widest_ends(sde).T
     sides = itertools.product(range(sde.dim), (0, 1))
     return [(index, side) for index, side in sides if math.isinf(ends[index][side])]
 
 
 def _with_wall(sde: PeriodicSDE, index: int, side: int, wall: float) -> Walls:
     axis = sde.boundaries[index]
-    return Walls(axis.low, wall) if side else Walls(wall, axis.high)
+    end: dict[str, Any] = {"high" if side else "low": wall}
+    return dataclasses.replace(
+        axis if isinstance(axis, Walls) else Walls(-math.inf, math.inf), **end
+    )
 
 
 def with_natural_walls(sde: PeriodicSDE, starts: Points) -> PeriodicSDE:
@@ -127,14 +133,7 @@ def with_natural_walls(sde: PeriodicSDE, starts: Points) -> PeriodicSDE:
             wall = ray.invariant_level()
         if wall is not None:
             axes = (*sde.axes[:index], _with_wall(sde, index, side, wall), *sde.axes[index + 1 :])
-            sde = PeriodicSDE(
-                sde.drift,
-                sde.diffusion,
-                sde.period,
-                sde.dim,
-                interpretation=sde.interpretation,  # type: ignore[arg-type]
-                axes=axes,
-            )
+            sde = sde._with_axes(axes)
     return sde
 
 
@@ -143,8 +142,8 @@ def missing_wall(sde: PeriodicSDE, starts: Points) -> str:
     for index, side in _open_ends(sde):
         end = _Ray(sde, starts, index, side).end_of_model()
         if end is not None:
-            walls = _with_wall(sde, index, side, end)
-            ends = f"{walls.low:.{_DIGITS}g}, {walls.high:.{_DIGITS}g}".replace("inf", "math.inf")
+            low, high = _with_wall(sde, index, side, end).limits
+            ends = f"{low:.{_DIGITS}g}, {high:.{_DIGITS}g}".replace("inf", "math.inf")
             return (
                 f"Here `diffusion` is not defined {('below', 'above')[side]} {end:g} in coordinate "
                 f"{index}, yet does not vanish there. If paths reflect, give the model "

@@ -44,6 +44,10 @@ def density(
     tolerance: Annotated[
         float | None, Option(help="The relative error that auto aims for.  [default: 0.01]")
     ] = None,
+    budget: Annotated[
+        float | None,
+        Option(help="Auto's most work, in seconds of two cores.  [default: 180, or 360 above 3-D]"),
+    ] = None,
     bounds: o.Bounds = None,
     parameters: o.Parameters = None,
     shape: o.Shape = None,
@@ -69,7 +73,7 @@ def density(
     as_json: o.Json = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """The periodic density. If sampling or training is stopped, the same command resumes it."""
+    """The periodic density. If a long run is stopped, the same command resumes it."""
     options = dict(locals())
     from pfp_jax.cli import _computations, _jobs
 
@@ -116,7 +120,11 @@ def rate(
     _jobs.run(_computations.rate, options, resumes=True)
 
 
-@app.command(**_examples("spectrum double_well --bounds -3 3 --shape 120 --modes 4"))
+@app.command(
+    **_examples(
+        "spectrum coupled_oscillators", "spectrum double_well --bounds -3 3 --shape 120 --modes 4"
+    )
+)
 def spectrum(
     model: o.Model,
     bounds: o.Bounds = None,
@@ -124,22 +132,138 @@ def spectrum(
     shape: o.Shape = None,
     layers: o.Layers = None,
     modes: Annotated[int, Option(help="How many, counting the density itself.")] = 3,
+    method: Annotated[
+        Literal["grid", "paths"] | None, Option(help="By default, a grid wherever one serves.")
+    ] = None,
+    tolerance: Annotated[
+        float | None, Option(help="The relative error to aim for.  [default: 0.001; paths 0.007]")
+    ] = None,
+    x0: Annotated[list[str] | None, o.numbers("Where paths start; by default near 0.")] = None,
+    seed: o.Seed = 0,
     out: o.Out = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """The exact rate of convergence and the slow modes, in up to three dimensions."""
+    """The true rate of convergence and the slow modes, in any dimension."""
     options = dict(locals())
     from pfp_jax.cli import _computations, _jobs
 
     _jobs.run(_computations.spectrum, options)
 
 
+@app.command(**_examples("average van_der_pol --power 2 --tolerance 0.002 --out squares.nc"))
+def average(
+    model: o.Model,
+    parameters: o.Parameters = None,
+    power: Annotated[int, Option(min=1, help="The power of each coordinate to average.")] = 1,
+    tolerance: Annotated[
+        float | None, Option(help="The relative error to reach.  [default: 0.005, if quick]")
+    ] = None,
+    steps: Annotated[float | None, Option(help="Time steps to average over.")] = None,
+    dt: o.Dt = None,
+    x0: Annotated[list[str] | None, o.numbers("Where paths start; by default near 0.")] = None,
+    burn_in: Annotated[float | None, Option(help="The least time to discard.")] = None,
+    seed: o.Seed = 0,
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+    checkpoint_every: o.Every = None,
+    distributed: o.Distributed = None,
+    as_json: o.Json = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Means through the period, from paths, in any dimension. It resumes like `density`."""
+    options = dict(locals())
+    from pfp_jax.cli import _computations, _jobs
+
+    _jobs.run(_computations.average, options, resumes=True)
+
+
+@app.command(
+    **_examples(
+        "passage neuron.py --x0 0 --out interval.nc", "passage double_well --x0 -1 --high 0"
+    )
+)
+def passage(
+    model: o.Model,
+    x0: Annotated[
+        list[str] | None, o.numbers("The start; by default the reset, or 0 where there is none.")
+    ] = None,
+    t0: Annotated[float, Option(help="The time of the start.")] = 0.0,
+    low: Annotated[
+        float | None, Option(help="Put an absorbing wall here, below the start.")
+    ] = None,
+    high: Annotated[float | None, Option(help="Put one here, above the start.")] = None,
+    axis: Annotated[int, Option(min=0, help="The coordinate of --low and --high.")] = 0,
+    parameters: o.Parameters = None,
+    tolerance: Annotated[
+        float | None, Option(help="The error to aim for.  [default: 1e-5 in 1-D, 1e-3 in 2-D]")
+    ] = None,
+    paths: Annotated[
+        int | None, Option(help="Use so many paths.  [default: a grid, up to three dimensions]")
+    ] = None,
+    dt: Annotated[float | None, Option(help="Use paths, with this time step.")] = None,
+    seed: o.Seed = 0,
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+    as_json: o.Json = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """The time until an absorbing wall is reached: its mean, its variance and each exit's share."""
+    options = dict(locals())
+    from pfp_jax.cli import _computations, _jobs
+
+    _jobs.run(_computations.passage, options)
+
+
+@app.command(
+    **_examples(
+        "sweep double_well --over noise=0.3:1.2:40 --over amplitude=0.1,0.2 \\\n"
+        "      --bounds -3 3 --out response.nc",
+        "sweep ratchet.py:velocity --over frequency=0.1:10:50:log --out velocity.nc",
+    )
+)
+def sweep(
+    model: o.Model,
+    over: Annotated[
+        list[str],
+        Option(metavar="NAME=VALUES", help="A,B,C or FIRST:LAST:COUNT[:log]; may be repeated."),
+    ],
+    out: Annotated[Path, Option(help="The NetCDF file to write.")],
+    parameters: o.Parameters = None,
+    bounds: o.Bounds = None,
+    shape: o.Shape = None,
+    layers: o.Layers = None,
+    batch: Annotated[
+        int | None, Option(min=0, help="Points in one vmap, or 0 for none.  [default: up to 64]")
+    ] = None,
+    workers: Annotated[
+        int | None, Option(min=0, help="Processes for other points.  [default: one for each core]")
+    ] = None,
+    seed: o.Seed = 0,
+    overwrite: o.Overwrite = False,
+    checkpoint_every: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="How often to save to OUT.checkpoint.  [default: 10]"),
+    ] = None,
+    distributed: o.Distributed = None,
+    as_json: o.Json = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """A model's moments and velocities over its parameters. It resumes like `density`.
+
+    MODEL may also be a function that gives a number or a dict of them.
+    """
+    options = dict(locals())
+    from pfp_jax.cli import _jobs, _sweep
+
+    _jobs.run(_sweep.sweep, options, resumes=True)
+
+
 @app.command(**_examples("merge u-*.nc --out all.nc"))
 def merge(
     files: Annotated[
-        list[Path], Argument(help="Histograms, or rates, from jobs with different seeds.")
+        list[Path], Argument(help="Histograms, averages or rates, from jobs with different seeds.")
     ],
     out: Annotated[Path, Option(help="The NetCDF file to write.")],
     overwrite: o.Overwrite = False,

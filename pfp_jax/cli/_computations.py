@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -15,7 +16,8 @@ from pfp_jax.automatic._survey import survey
 from pfp_jax.cli._jobs import checkpoint_of
 from pfp_jax.cli._models import load_model
 from pfp_jax.cli._options import DEFAULT_CELLS, Options, floats, per_coordinate
-from pfp_jax.core._boundaries import Boundary
+from pfp_jax.core._absorbing import absorbing_walls, check_inside
+from pfp_jax.core._boundaries import Boundary, Line
 from pfp_jax.core._errors import quietly
 from pfp_jax.discretisation._operator import check_grid
 
@@ -23,7 +25,7 @@ Box = Float[np.ndarray, "dim 2"]
 
 _SAMPLING = ("bounds", "steps", "dt", "x0", "burn_in", "checkpoint_every")
 _USED = {
-    "auto": ("tolerance", "x0"),
+    "auto": ("tolerance", "x0", "budget", "checkpoint_every"),
     "monte-carlo": ("shape", "layers", *_SAMPLING),
     "projection": ("shape", "layers", "order", *_SAMPLING),
     "direct": ("bounds", "shape", "layers", "order"),
@@ -71,13 +73,13 @@ def _model_and_box(options: Options) -> tuple[pfp.PeriodicSDE, Box]:
     return found.sde, found.box.T
 
 
-def _grid(options: Options, bounds: Box) -> pfp.Grid:
+def grid_of(options: Options, bounds: Box) -> pfp.Grid:
     shape = per_coordinate("--shape", options["shape"], len(bounds)) or DEFAULT_CELLS
     return pfp.Grid(bounds.tolist(), shape, **_given(options, "layers"))
 
 
 def _refuse_unused(options: Options, method: str) -> None:
-    for name in _given(options, *_USED["projection"], "hidden", "tolerance"):
+    for name in _given(options, *_USED["projection"], "hidden", "tolerance", "budget"):
         if name not in _USED[method]:
             others = " or ".join(other for other, used in _USED.items() if name in used)
             raise ValueError(
@@ -90,18 +92,20 @@ def density(options: Options) -> pfp.Density:
     method, progress = options["method"], not options["quiet"]
     _refuse_unused(options, method)
     if method == "auto":
-        sde, key = _model(options), jax.random.key(options["seed"])
-        x0, tolerance = per_coordinate("--x0", options["x0"], sde.dim), _given(options, "tolerance")
-        return pfp.periodic_density(sde, key=key, x0=x0, progress=progress, **tolerance)
+        sde, chosen = _model(options), _given(options, "tolerance", "budget")
+        x0 = per_coordinate("--x0", options["x0"], sde.dim)
+        return pfp.periodic_density(sde, x0=x0, **chosen, **_sampling(options))
     sde, bounds = _model_and_box(options)
     if method == "direct":
-        return pfp.solve(sde, _grid(options, bounds), progress=progress, **_given(options, "order"))
+        return pfp.solve(
+            sde, grid_of(options, bounds), progress=progress, **_given(options, "order")
+        )
     sampling = _sampling(options) | _given(options, "steps", "burn_in")
     sampling["x0"] = per_coordinate("--x0", options["x0"], sde.dim)
     if method == "neural":
         hidden: Any = floats("--hidden", options["hidden"]) or None
         return pfp.train(sde, bounds.tolist(), hidden=hidden, **sampling)
-    grid = _grid(options, bounds)
+    grid = grid_of(options, bounds)
     if method == "monte-carlo":
         return pfp.monte_carlo(sde, grid, **sampling)
     order = options["order"] or _DEFAULT_ORDER
@@ -138,8 +142,56 @@ def rate(options: Options) -> pfp.RateFit | pfp.CouplingTimes:
 
 
 def spectrum(options: Options) -> pfp.Spectrum:
-    sde, bounds = _model_and_box(options)
-    return pfp.floquet(sde, _grid(options, bounds), options["modes"], progress=not options["quiet"])
+    chosen: Options = _given(options, "modes", "method", "tolerance") | {
+        "progress": not options["quiet"]
+    }
+    if _given(options, "bounds", "shape", "layers"):
+        if _given(options, "tolerance") or options["method"] == "paths":
+            raise ValueError(
+                "--bounds, --shape and --layers fix a grid. Leave them out, or else --tolerance "
+                "and --method."
+            )
+        sde, bounds = _model_and_box(options)
+        return pfp.floquet(sde, grid_of(options, bounds), **chosen)
+    sde = _model(options)
+    x0 = per_coordinate("--x0", options["x0"], sde.dim)
+    return pfp.floquet(sde, key=jax.random.key(options["seed"]), x0=x0, **chosen)
+
+
+def average(options: Options) -> pfp.Average:
+    sde, power = _model(options), options["power"]
+    chosen = _given(options, "tolerance", "steps", "burn_in")
+    x0 = per_coordinate("--x0", options["x0"], sde.dim)
+    return pfp.average(sde, lambda x: x**power, x0=x0, **chosen, **_sampling(options))
+
+
+def _with_walls(sde: pfp.PeriodicSDE, options: Options) -> pfp.PeriodicSDE:
+    """With absorbing walls at --low and --high. An end that neither names stays as it was."""
+    axis, given = options["axis"], [options["low"], options["high"]]
+    if given == [None, None]:
+        return sde
+    if axis >= sde.dim:
+        raise ValueError(f"--axis must be a coordinate from 0 to {sde.dim - 1}, but got {axis}.")
+    old = Line() if sde.boundaries[axis].is_periodic else sde.boundaries[axis]
+    low, high = (
+        own if new is None else new for new, own in zip(given, (old.low, old.high), strict=True)
+    )
+    at_low, at_high = (new is not None or own for new, own in zip(given, old.absorbs, strict=True))
+    walls = pfp.Walls(low, high, "both" if at_low and at_high else "low" if at_low else "high")
+    axes = (*sde.axes[:axis], walls, *sde.axes[axis + 1 :])
+    return eqx.tree_at(lambda model: model.axes, sde, axes)
+
+
+def passage(options: Options) -> pfp.FirstPassage:
+    sde = _model(options)
+    resets = [getattr(axis, "reset", None) or 0.0 for axis in sde.boundaries]
+    x0, sde = per_coordinate("--x0", options["x0"], sde.dim) or resets, _with_walls(sde, options)
+    if not absorbing_walls(sde):
+        raise ValueError("MODEL has no absorbing wall to reach. Pass --low or --high.")
+    check_inside("x0", sde, options["t0"], np.array(x0))
+    chosen = _given(options, "t0", "tolerance", "paths", "dt")
+    key = jax.random.key(options["seed"])
+    return pfp.first_passage(sde, x0, key=key, progress=not options["quiet"], **chosen)
 
 
 def merge(options: Options) -> Any:

@@ -8,12 +8,14 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from xarray import Dataset
 
 import pfp_jax as pfp
 from pfp_jax._runtime import _files
 from pfp_jax.io._store import kind_of
 
 _PATHS_DRAWN = 20  # more would hide each other
+_MOST_CURVES, _PANELS_ACROSS = 8, 3
 
 
 def _draw_points(found: pfp.PointDensity, figure: Figure, ax: Axes) -> None:
@@ -27,21 +29,43 @@ def _draw_points(found: pfp.PointDensity, figure: Figure, ax: Axes) -> None:
     figure.colorbar(ax.scatter(across, up, s=4, c=found.values), label="density")
 
 
+def _draw_sweep(found: Dataset) -> Figure:
+    """A panel for each variable: a curve over one parameter, or a map over two."""
+    drawn = [v for v in found.squeeze().data_vars.values() if v.ndim in (1, 2)]
+    if not drawn:
+        raise ValueError(
+            "Only a sweep over one or two parameters can be drawn. Take a slice in Python, as in "
+            'pfp.load(FILE)["value"].isel(noise=0).plot().'
+        )
+    columns = min(len(drawn), _PANELS_ACROSS)
+    rows = -(-len(drawn) // columns)
+    figure = Figure(figsize=(4.4 * columns, 3.3 * rows), layout="constrained")
+    for index, variable in enumerate(drawn, 1):
+        ax, real = figure.add_subplot(rows, columns, index), variable.real
+        by_length = sorted(real.dims, key=real.sizes.__getitem__)
+        if real.ndim == 2 and real.sizes[by_length[0]] > _MOST_CURVES:
+            real.plot.pcolormesh(ax=ax)
+        else:
+            real.plot.line(ax=ax, x=by_length[-1])
+    return figure
+
+
 def _figure(result: Any, t: float | None, axes: list[int] | None) -> Figure:
-    if isinstance(result, pfp.Density):
+    if isinstance(result, pfp.Density | pfp.Evolution):
         return result.plot(t, axes=axes)
     if t is not None or axes:
         raise ValueError(
             f"--t and --axes choose a view of a density, but the file holds {kind_of(result)}. "
             f"Leave them out."
         )
+    if isinstance(result, Dataset):
+        return _draw_sweep(result)
     figure = Figure(figsize=(5.2, 3.6), layout="constrained")
     ax = figure.subplots()
-    if isinstance(result, pfp.CouplingTimes | pfp.RateFit):
+    if isinstance(
+        result, pfp.CouplingTimes | pfp.RateFit | pfp.Average | pfp.Spectrum | pfp.FirstPassage
+    ):
         result.plot(ax=ax)
-    elif isinstance(result, pfp.Spectrum):
-        ax.plot(result.exponents.real, result.exponents.imag, "o")
-        ax.set(xlabel="Re λ", ylabel="Im λ", title=f"Floquet exponents: gap {result.gap:.5g}")
     elif isinstance(result, pfp.Paths):
         ax.plot(result.times, result.states[:_PATHS_DRAWN, :, 0].T, linewidth=0.7)
         ax.set(xlabel="$t$", ylabel="$x_0$")
@@ -69,7 +93,7 @@ def draw(file: Path, out: Path, t: float | None, numbers: list[float], overwrite
         )
     axes: Any = [int(n) if n.is_integer() else n for n in numbers] or None
     if suffix == "gif":
-        if not isinstance(result, pfp.Density) or t is not None:
+        if not isinstance(result, pfp.Density | pfp.Evolution) or t is not None:
             raise ValueError(
                 "A .gif shows a density through its whole period. Write a .png instead."
             )

@@ -1,5 +1,6 @@
 """Running a command that computes: joining processes, and keeping the result safe."""
 
+import glob
 import json
 import os
 import sys
@@ -89,4 +90,6 @@ def run(compute: Callable[[Options], Any], options: Options, resumes: bool = Fal
     if _hosts.is_writer():
         _summary.show_result(result, out, options["as_json"])
         if out is not None and resumes:
-            checkpoint_of(out).unlink(missing_ok=True)
+            checkpoint = checkpoint_of(out)
+            for path in (*out.parent.glob(f"{glob.escape(checkpoint.name)}.part-*"), checkpoint):
+                path.unlink(missing_ok=True)

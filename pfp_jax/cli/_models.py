@@ -44,7 +44,7 @@ def show_models(as_json: bool) -> None:
         print(f"{name} ({entry['dim']}-D)\n  {entry['equation']}\n  {' '.join(values)}")
 
 
-def _parse(assignments: list[str]) -> dict[str, Any]:
+def parse_assignments(assignments: list[str]) -> dict[str, Any]:
     values = {}
     for assignment in assignments:
         name, _, text = assignment.partition("=")
@@ -86,10 +86,11 @@ def _from_file(path: Path, name: str, values: dict[str, Any]) -> Any:
     arguments = [a.arg for d in definitions for a in (*d.args.args, *d.args.kwonlyargs)]
     replaced = [key for key in values if key in constants and key not in arguments]
     for key in replaced:
-        constants[key][0].value = ast.parse(repr(values[key]), mode="eval").body
+        constants[key][0].value = ast.parse(f"__set__[{key!r}]", mode="eval").body
     module = sys.modules["pfp_model"] = types.ModuleType("pfp_model")
-    module.__file__ = str(path)
-    sys.path.insert(0, str(path.resolve().parent))  # as when Python runs the file itself
+    vars(module).update(__file__=str(path), __set__=values)  # by name, as they may be tracers
+    if sys.path[:1] != [folder := str(path.resolve().parent)]:
+        sys.path.insert(0, folder)  # as when Python runs the file itself
     with contextlib.redirect_stdout(sys.stderr):  # stdout is for the summary
         exec(compile(tree, str(path), "exec"), vars(module))
         found = vars(module).get(name)
@@ -112,23 +113,37 @@ def _place(error: Exception, path: Path) -> str:
     return f"line {lines[-1]}: {type(error).__name__}: " if lines else ""
 
 
-def load_model(text: str, assignments: list[str]) -> PeriodicSDE:
-    values = _parse(assignments)
+def file_and_name(text: str) -> tuple[str, str]:
+    if ".py:" not in text:  # a colon alone may follow a Windows drive
+        return text, "sde"
+    file, _, name = text.rpartition(":")
+    return file, name
+
+
+def build(text: str, values: dict[str, Any]) -> Any:
+    """Whatever MODEL gives with these parameters."""
     if (builtin := text.replace("-", "_")) in models.__all__:
         _check_known(values, list(_defaults(getattr(models, builtin))))
         return getattr(models, builtin)(**values)
-    file, name = text, "sde"
-    if ".py:" in text:  # a colon alone may follow a Windows drive
-        file, _, name = text.rpartition(":")
+    file, name = file_and_name(text)
     if not Path(file).is_file():
         raise ValueError(f"MODEL {file} is neither a file nor one of {', '.join(models.__all__)}.")
     try:
-        sde = _from_file(Path(file), name, values)
+        return _from_file(Path(file), name, values)
     except Exception as error:
         raise ValueError(f"{file}: {_place(error, Path(file))}{error}") from error
+
+
+def build_model(text: str, values: dict[str, Any]) -> PeriodicSDE:
+    sde = build(text, values)
     if not isinstance(sde, PeriodicSDE):
+        file, name = file_and_name(text)
         raise TypeError(
             f"{file}: `{name}` must be a pfp.PeriodicSDE, or a function that returns one, but "
             f"gives {type(sde).__name__}."
         )
     return sde
+
+
+def load_model(text: str, assignments: list[str]) -> PeriodicSDE:
+    return build_model(text, parse_assignments(assignments))

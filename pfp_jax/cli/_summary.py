@@ -12,9 +12,18 @@ from xarray import Dataset
 from pfp_jax.io import _netcdf
 
 _BACKEND = ("backend", "device_kind", "device_count", "process_count")
-_PLAIN_ATTRIBUTES = ("kind", "format_version", "period", *_BACKEND)
+_PLAIN_ATTRIBUTES = ("kind", "format_version", "period", "ok", "warned", "failed", *_BACKEND)
 _JSON_ATTRIBUTES = ("grid", "seed", "settings", "times_settings", "diagnostics", "versions")
-_HEADLINES = ("rate", "interval", "gap", "exponent_real", "exponent_imag", "mean_weight")
+_HEADLINES: tuple[str, ...] = (
+    "rate",
+    "interval",
+    "gap",
+    "exponent_real",
+    "exponent_imag",
+    "mean_weight",
+)
+_HEADLINES += ("mean", "mean_standard_error", "velocity", "velocity_standard_error")
+_HEADLINES += ("variance", "shares")
 
 
 def _strict(value: Any) -> Any:
@@ -30,6 +39,8 @@ def _facts(dataset: Dataset) -> dict[str, Any]:
     attrs = dataset.attrs
     facts = {name: attrs[name] for name in _PLAIN_ATTRIBUTES if name in attrs}
     facts |= {name: json.loads(attrs[name]) for name in _JSON_ATTRIBUTES if name in attrs}
+    if attrs.get("kind") == "sweep":  # whose variables may have any names and sizes
+        return facts | {"sizes": dict(dataset.sizes), "variables": list(dataset.data_vars)}
     return facts | {name: dataset[name].values.tolist() for name in _HEADLINES if name in dataset}
 
 

@@ -59,6 +59,14 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return number
 
 
+def relative_tolerance(value: Any) -> float:
+    if not positive("tolerance", value) < 1:
+        raise ValueError(
+            f"`tolerance` is a relative error, below 1, but got {value!r}. Write 0.01 for 1%."
+        )
+    return float(value)
+
+
 def count(name: str, value: Any, minimum: int = 1) -> int:
     """A whole number; floats such as 1e9 are welcome."""
     number = _as_float(name, value)

@@ -1,5 +1,6 @@
 """Evaluating a model's coefficients at many points, and checking them there."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -13,12 +14,18 @@ from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float
 from pfp_jax._runtime import _tracing
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 from pfp_jax._runtime._devices import float64
+from pfp_jax.core import _wall_motion
+from pfp_jax.core._absorbing import absorbing_walls, check_walls, walls_are_faulty
 from pfp_jax.core._sde import PeriodicSDE
 
 T = TypeVar("T")
 
 _CHUNK = 8192
 """Every request is cut into chunks of this many points, so that a model compiles once."""
+_CHUNK_ENTRIES = 2**22
+"""Or of fewer, if their matrices would have more entries than this: 32 MB."""
+_SMALL_COVARIANCE = 8
+"""Up to this dimension, computing all of Σ costs less than compiling for its diagonal."""
 _GOLDEN = (5**0.5 - 1) / 2
 _NAMES = ("drift", "diffusion")
 _MISMATCH = 1e-3
@@ -55,6 +62,15 @@ def _at_points(
     return jax.vmap(sde.ito_drift)(t, x), jax.vmap(sde.covariance)(t, x)
 
 
+@compiled_for_model
+def _diagonal_at_points(
+    sde: PeriodicSDE, phase: Float[Array, " n"], x: Float[Array, "n dim"]
+) -> tuple[Float[Array, "n dim"], Float[Array, "n dim"]]:
+    t = (phase * sde.period).astype(x.dtype)
+    squares = jax.vmap(sde.noise)(t, x).reshape(*x.shape, -1) ** 2
+    return jax.vmap(sde.ito_drift)(t, x), squares.sum(axis=2)
+
+
 def _flatten(
     sde: PeriodicSDE, phase: Float[ArrayLike, "..."], x: Float[ArrayLike, "... dim"]
 ) -> tuple[tuple[int, ...], Float[AnyArray, " n"], Float[AnyArray, "n dim"]]:
@@ -85,14 +101,14 @@ def is_staged(sde: PeriodicSDE) -> bool:
     sde = sde._checked()
     values = jax.tree.leaves(sde)
     if sde._form.captures_tracers:
-        values += _tracing.trace((sde.drift, sde.diffusion), sde.dim).consts
+        values += _tracing.trace(sde._functions, sde.dim).consts
     return is_traced(_tracing.without_derivatives(values))
 
 
 def is_steady(sde: PeriodicSDE) -> bool:
     """Whether the model never uses t."""
     sde = sde._checked()
-    return not any(_tracing.depends_on(c, 0, sde.dim) for c in (sde.drift, sde.diffusion))
+    return not any(_tracing.depends_on(c, 0, sde.dim) for c in sde._functions)
 
 
 def concrete(sde: PeriodicSDE) -> PeriodicSDE:
@@ -100,13 +116,17 @@ def concrete(sde: PeriodicSDE) -> PeriodicSDE:
     sde = _tracing.without_derivatives(sde._checked())
     if not has_tracers(sde):
         return sde
+    axes = list(sde.axes)
+    for index, walls in absorbing_walls(sde).items():
+        low, high = map(_wall_motion.detached, (walls.low, walls.high))
+        axes[index] = dataclasses.replace(walls, low=low, high=high)
     return PeriodicSDE(
         _tracing.detached(sde.drift, sde.dim),
         _tracing.detached(sde.diffusion, sde.dim),
         sde.period,
         sde.dim,
         interpretation=sde.interpretation,  # type: ignore[arg-type]
-        axes=sde.axes,
+        axes=tuple(axes),
     )
 
 
@@ -121,13 +141,14 @@ def in_chunks(
     results: list[np.ndarray] = []
     with _tracing.untraced(), float64():
         sde = sde._astype(dtype)
-        for start in range(0, len(x), _CHUNK):
-            rows = np.minimum(np.arange(start, start + _CHUNK), len(x) - 1)
+        chunk = int(np.clip(_CHUNK_ENTRIES // sde.dim**2, 1, _CHUNK))
+        for start in range(0, len(x), chunk):
+            rows = np.minimum(np.arange(start, start + chunk), len(x) - 1)
             values = kernel(sde, t[rows].astype(dtype), x[rows].astype(dtype))
             if not results:
                 results = [np.empty((len(x), *value.shape[1:])) for value in values]
             for result, value in zip(results, values, strict=True):
-                result[start : start + _CHUNK] = np.asarray(value)[: len(x) - start]
+                result[start : start + chunk] = np.asarray(value)[: len(x) - start]
     return results
 
 
@@ -142,6 +163,26 @@ def coefficients(
     shape, phases, points = _flatten(sde, phase, x)
     drift, covariance = in_chunks(_at_points, sde, phases, points, dtype)
     return drift.reshape(*shape, sde.dim), covariance.reshape(*shape, sde.dim, sde.dim)
+
+
+def drift_and_variances(
+    sde: PeriodicSDE, phase: Float[ArrayLike, "..."], x: Float[ArrayLike, "... dim"]
+) -> tuple[Float[AnyArray, "... dim"], Float[AnyArray, "... dim"]]:
+    """The Itô drift and the diagonal of Σ, at points that may be traced.
+
+    In many dimensions the whole of Σ would cost far more than the model does.
+    """
+    shape, phases, points = _flatten(sde, phase, x)
+    drift: AnyArray
+    variance: AnyArray
+    if is_traced(x):
+        drift, variance = _diagonal_at_points(sde._checked(), jnp.asarray(phases), points)
+    elif sde.dim <= _SMALL_COVARIANCE:
+        drift, covariance = in_chunks(_at_points, sde, phases, points)
+        variance = covariance.diagonal(axis1=1, axis2=2)
+    else:
+        drift, variance = in_chunks(_diagonal_at_points, sde, phases, points)
+    return drift.reshape(*shape, sde.dim), variance.reshape(*shape, sde.dim)
 
 
 def scattered_phases(count: int) -> Float[np.ndarray, " count"]:
@@ -213,7 +254,11 @@ def _repeats(
 
 
 def check_periodic(sde: PeriodicSDE, points: Float[np.ndarray, "n dim"]) -> None:
-    """Check at some of the points that the coefficients repeat in time and around each circle."""
+    """Check at some of the points that the coefficients repeat in time and around each circle.
+
+    Absorbing walls are checked too, since a tree operation may have moved them.
+    """
+    check_walls(sde)
     # 128 phases at 32 points fit in one chunk, so fewer would cost no less.
     for repeat in _repeats(coefficients, sde, scattered_phases(128), some_rows(points, 32)):
         for name, differs in zip(_NAMES, repeat.mismatches(_ROUNDING), strict=True):
@@ -226,7 +271,7 @@ def periodicity_mismatch(sde: PeriodicSDE, points: Float[AnyArray, "n dim"]) -> 
     # An eighth of the plain check's points: under vmap, each model of the batch pays for them.
     repeats = _repeats(traced_coefficients, sde, scattered_phases(64), some_rows(points, 8))
     found = [differs for repeat in repeats for differs in repeat.mismatches(_TRACED_ROUNDING)]
-    return jnp.any(jnp.array(found))
+    return jnp.any(jnp.array(found + walls_are_faulty(sde)))
 
 
 def _not_periodic(sde: PeriodicSDE, name: str, circle: int | None) -> ValueError:

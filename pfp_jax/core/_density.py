@@ -1,7 +1,7 @@
 """What every periodic density can do, whichever method found it."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 Time = Float[ArrayLike, ""]
 Points = Float[ArrayLike, "... dim"] | Sequence[Any]
+Rule = tuple[Float[np.ndarray, "groups n dim"], Float[np.ndarray, "groups n"]]
+"""Points and weights, of which each group integrates against a density on its own."""
 
 
 class Density(abc.ABC):
@@ -49,12 +51,21 @@ class Density(abc.ABC):
     def _quadrature(self, t: float) -> tuple[Float[np.ndarray, "n dim"], Float[np.ndarray, " n"]]:
         """Points, and weights that integrate against u(t, ·)."""
 
+    def _quadratures(self, t: float, groups: int) -> Iterator[Rule]:
+        """The `_quadrature`; or from a density that samples, rule after rule in so many groups."""
+        x, weights = self._quadrature(t)
+        if self.settings.get("resets"):  # it is compared with the paths that are not refractory
+            weights = weights / weights.sum()
+        yield x[None], weights[None]
+
     def _drawn(self, axes: tuple[int, ...], t: float | None) -> "GridDensity":
         """The marginal behind a picture, which need only be right at `t` if that is given."""
         return self.marginal(axes)
 
     def _summary(self, title: str) -> str:
         title, chosen = f"{title}, by {self.settings['method']}", self.settings
+        if chosen.get("quasi_stationary"):
+            title += "\n  quasi-stationary: the law of the paths that have not been absorbed"
         if not chosen.get("automatic"):
             return summary(title, self.diagnostics)
         lines = {
@@ -66,7 +77,8 @@ class Density(abc.ABC):
             "paths": f"dt {chosen['dt']:.3g}, burn-in {chosen['burn_in']:.4g}",
         }
         text = "".join(f"\n  {name}: {line}" for name, line in lines.items() if line)
-        shown = ("error_estimate", "path_difference", "path_standard_error", "warnings")
+        rates = [name for name in ("firing_rate", "escape_rate") if name in self.diagnostics]
+        shown = (*rates, "error_estimate", "path_difference", "path_standard_error", "warnings")
         return summary(title + text, {name: self.diagnostics[name] for name in shown})
 
     def plot(self, t: float | None = None, **options: Any) -> "Figure":

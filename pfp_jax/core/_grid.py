@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from pfp_jax.core import _checks
 from pfp_jax.core._boundaries import Boundary, Edge, boundaries_of
@@ -94,6 +94,11 @@ class Grid:
     def points(self) -> Float[np.ndarray, "*shape dim"]:
         """The centre of every cell."""
         return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1)
+
+    def _centres(self, cells: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n dim"]:
+        """Of the cells with these flat indices."""
+        indices = np.unravel_index(cells, self.shape)
+        return np.stack([x[index] for x, index in zip(self.axes, indices, strict=True)], axis=-1)
 
 
 def edges_of(grid: Grid, axes: tuple[Boundary | None, ...]) -> Edges:

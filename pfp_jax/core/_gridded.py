@@ -16,8 +16,9 @@ from pfp_jax.core import _checks
 from pfp_jax.core._density import Density, Points, Time, as_observable
 from pfp_jax.core._errors import warn
 from pfp_jax.core._grid import Grid, edges_of
-from pfp_jax.core._grid_function import GridFunction
+from pfp_jax.core._grid_function import GridFunction, Timeline
 from pfp_jax.core._interpolation import Layers
+from pfp_jax.core._names import renaming, settings_of_axes
 from pfp_jax.core._observable import Function, Observable
 from pfp_jax.core._quadrature import Quadrature
 from pfp_jax.core._results import Record
@@ -47,6 +48,8 @@ class GridDensity(GridFunction, Density):
     """Counts from independent groups of samples, which give a histogram its standard error."""
     _exposure: Float[np.ndarray, "groups layers"] | None = None
     """Each group's number of samples, in or out of the box, times the cell volume."""
+    _exits: Float[np.ndarray, "groups layers kinds"] | None = None
+    """What each group's chains did at absorbing walls; see `sampling._exit_counts`."""
 
     @classmethod
     def from_values(
@@ -153,6 +156,10 @@ class GridDensity(GridFunction, Density):
         observable = Observable.of(as_observable(fn), self.dim)
         return self._integrate(observable, self.at(t)[None])[0]
 
+    def _through_period(self, observable: Observable) -> tuple[Timeline, Inexact[AnyArray, "..."]]:
+        """An observable's expectation at each node of a timeline."""
+        return self._timeline, self._integrate(observable, on_host(self._nodal))
+
     def _sum_over_others(
         self, array: Float[AnyArray, "..."], kept: tuple[int, ...]
     ) -> Float[AnyArray, "..."]:
@@ -173,6 +180,7 @@ class GridDensity(GridFunction, Density):
         return dataclasses.replace(
             self,
             grid=Grid(pick(self.grid.bounds), pick(self.grid.shape), self.grid.layers),
+            settings=settings_of_axes(self.settings, kept),
             _edges=pick(self._edges),
             _weights=None if self._weights is None else pick(self._weights),
         )
@@ -199,7 +207,7 @@ class GridDensity(GridFunction, Density):
         return float(np.linalg.norm(on_host(self.values) - truth) / np.linalg.norm(truth))
 
     def to_xarray(self) -> "xarray.DataArray":
-        """The values over coordinates t, x0, x1, ..., with settings and diagnostics as JSON."""
+        """The values over t and the coordinates, by name, with settings and diagnostics as JSON."""
         import xarray  # slow to load, and most scripts never need it
 
         self._require_values("`to_xarray`")
@@ -209,7 +217,8 @@ class GridDensity(GridFunction, Density):
             "settings": json.dumps(dict(self.settings), default=_as_list),
             "diagnostics": json.dumps(dict(self.diagnostics), default=_as_list),
         }
-        return xarray.DataArray(np.array(self.values), coords, list(coords), "density", attrs)
+        array = xarray.DataArray(np.array(self.values), coords, list(coords), "density", attrs)
+        return array.rename(renaming(self.settings, [*coords, "density"]))
 
     def __repr__(self) -> str:
         return self._summary(super().__repr__())

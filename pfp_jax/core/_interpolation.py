@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
+from pfp_jax._runtime._arrays import AnyArray, contract, is_traced, namespace
+from pfp_jax.core._grid import Edges, Grid
 
 _POINTS_AT_OPEN_END = 4
 """The stencil shrinks no further than to a cubic."""
@@ -66,6 +67,27 @@ def stencil(
             width = xp.maximum(2 * (size - cells_before), _POINTS_AT_OPEN_END)
             used = used & (indices >= size - width)
     return indices % size, lagrange(offsets.astype(float), position - first, used)
+
+
+def resampled(
+    values: Float[AnyArray, "*lead shape"],
+    grid: Grid,
+    edges: Edges,
+    axes: Sequence[Float[np.ndarray, " _"]],
+    points: int,
+) -> Float[AnyArray, "*lead new"]:
+    """Values at a grid's centres, carried to all combinations of `axes`; zero outside its box."""
+    xp = namespace(values)
+    for axis, x in enumerate(axes):
+        size, place = grid.shape[axis], axis - grid.dim
+        position = (x - grid.bounds[axis][0]) / grid.spacing[axis] - 0.5
+        is_open = [edge.is_open for edge in edges[axis]]
+        cells, weights = stencil(position, size, points, edges[axis][0].wraps, is_open)
+        is_inside = (position > -0.5) & (position < size - 0.5)
+        matrix = np.zeros((len(x), size))
+        np.add.at(matrix, (np.arange(len(x))[:, None], cells), weights * is_inside[:, None])
+        values = xp.moveaxis(contract(matrix, xp.moveaxis(values, place, 0)), 0, place)
+    return values
 
 
 @jax.tree_util.register_static

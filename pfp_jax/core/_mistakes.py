@@ -148,11 +148,11 @@ def output_shape(
             message += " If it takes (x, t), swap the arguments: time comes first."
         raise ValueError(message)
     if callable(coefficient):
-        _check_indices(name, coefficient, dim)
+        check_indices(name, coefficient, dim)
     return found
 
 
-def _check_indices(name: str, function: Coefficient, dim: int) -> None:
+def check_indices(name: str, function: Coefficient, dim: int) -> None:
     """JAX clamps an index past the end, so x[2] in two dimensions would silently read x[1]."""
     try:
         with warnings.catch_warnings(action="ignore"):

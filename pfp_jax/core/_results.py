@@ -9,10 +9,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, read_only
 
 _INT32 = np.iinfo(np.int32)
+STATUS_TAG = "pfp status"
 
 
 class Status(enum.IntEnum):
@@ -27,6 +29,15 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 2
     NOT_FINITE = 3
     NOT_PERIODIC = 4
+
+
+def tagged(status: Any) -> Any:
+    """Name a status in traced code, where a sweep finds it even if the user's function drops it.
+
+    Every result does this. So does a method whose values depend on the status, since `grad` of
+    `jit` prunes whatever the values do not need.
+    """
+    return checkpoint_name(status, STATUS_TAG) if is_traced(status) else status
 
 
 def _plain(value: Any) -> Any:
@@ -137,6 +148,7 @@ class Result:
             object.__setattr__(self, name, read_only(value))
         if "diagnostics" in vars(self):
             object.__setattr__(self, "diagnostics", self.diagnostics.measured())
+            tagged(self.diagnostics.get("status"))
 
     @property
     def status(self) -> Status | AnyArray:

@@ -1,7 +1,7 @@
 """The model."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, Literal, Self
 
 import equinox as eqx
@@ -13,8 +13,10 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 from pfp_jax._runtime import _backend, _tracing
 from pfp_jax._runtime._arrays import is_traced
 from pfp_jax._runtime._tracing import Coefficient
-from pfp_jax.core import _checks, _mistakes
+from pfp_jax.core import _checks, _mistakes, _wall_motion
+from pfp_jax.core._absorbing import check_walls
 from pfp_jax.core._boundaries import Axis, Boundary, Circle, Walls, boundaries_of
+from pfp_jax.core._names import checked_names
 
 Time = Float[ArrayLike, ""]
 State = Float[Array, "dim"]
@@ -22,10 +24,10 @@ State = Float[Array, "dim"]
 
 @dataclasses.dataclass(frozen=True)
 class _Form:
-    """What tracing showed about a pair of coefficients."""
+    """What tracing showed about the coefficients and any moving walls."""
 
     signature: Hashable
-    """Of the pair that was traced. A tree operation may have put another in its place."""
+    """Of the functions that were traced. A tree operation may have put others in their place."""
     noise_shape: tuple[int, ...]
     additive: bool
     captures_tracers: bool
@@ -45,6 +47,7 @@ class PeriodicSDE(eqx.Module):
         dim: the number of coordinates.
         interpretation: "ito" or "stratonovich".
         axes: maps a coordinate to its `Circle` or `Walls`; the others are lines.
+        names: of the coordinates, for plots, xarray and files. By default x0, x1 and so on.
 
     Either function may be a pytree with parameters (an Equinox module or a
     `jax.tree_util.Partial`). New values of those cause no recompilation. The model is a pytree
@@ -57,8 +60,9 @@ class PeriodicSDE(eqx.Module):
     _period: Time
     dim: int = eqx.field(static=True)
     interpretation: str = eqx.field(static=True)
-    axes: tuple[Axis, ...] = eqx.field(static=True)
+    axes: tuple[Axis, ...]
     _traced_form: _Form = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -69,6 +73,7 @@ class PeriodicSDE(eqx.Module):
         *,
         interpretation: Literal["ito", "stratonovich"] = "ito",
         axes: Mapping[int, Circle | Walls] | tuple[Axis, ...] | None = None,
+        names: Iterable[str] | None = None,
     ) -> None:
         _backend.name()  # JAX starts here, and if it cannot we say why
         self.dim = dim = _checks.count("dim", dim)
@@ -76,9 +81,10 @@ class PeriodicSDE(eqx.Module):
         self.interpretation = _checks.choice(
             "interpretation", interpretation, ("ito", "stratonovich")
         )
-        self.axes = _axis_tuple(axes, dim)
+        self.axes, self.names = _axis_tuple(axes, dim), checked_names(names, dim)
         self.drift, self.diffusion = _as_drift(drift), _as_diffusion(diffusion)
-        self._traced_form = _trace_form(self.drift, self.diffusion, dim)
+        self._traced_form = _trace_form(self.drift, self.diffusion, _moving_ends(self.axes), dim)
+        check_walls(self)
 
     @property
     def period(self) -> Any:
@@ -148,8 +154,13 @@ class PeriodicSDE(eqx.Module):
         """The leading axes of a stack of models, outside `vmap`."""
         return np.shape(self._period)
 
+    @property
+    def _functions(self) -> tuple[Coefficient, ...]:
+        """The drift, the diffusion and any moving walls, each as a function of (t, x)."""
+        return self.drift, self.diffusion, *_moving_ends(self.axes)
+
     def _form_is_current(self) -> bool:
-        present = _tracing.signature((self.drift, self.diffusion), len(self._batch_shape))
+        present = _tracing.signature(self._functions, len(self._batch_shape))
         return present == self._traced_form.signature
 
     @property
@@ -170,12 +181,17 @@ class PeriodicSDE(eqx.Module):
         drift, diffusion = _as_drift(self.drift), _as_diffusion(self.diffusion)
         form = self._traced_form
         if not self._form_is_current():
-            form = _trace_form(drift, diffusion, self.dim)
+            form = _trace_form(drift, diffusion, _moving_ends(self.axes), self.dim)
         model = object.__new__(type(self))  # a subclass's constructor takes other arguments
-        vars(model).update(
+        model.__dict__.update(
             vars(self), drift=drift, diffusion=diffusion, _period=period, _traced_form=form
         )
         return model
+
+    def _with_axes(self, axes: tuple[Axis, ...]) -> "PeriodicSDE":
+        interpretation: Any = self.interpretation
+        given = self.drift, self.diffusion, self.period, self.dim
+        return PeriodicSDE(*given, interpretation=interpretation, axes=axes, names=self.names)
 
     def _astype(self, dtype: DTypeLike) -> Self:
         """The checked model with copies of its parameters, in the given real precision."""
@@ -234,7 +250,14 @@ def _sympy_hint(value: Any) -> str:
     return ""
 
 
-def _trace_form(drift: Coefficient, diffusion: Coefficient, dim: int) -> _Form:
+def _moving_ends(axes: tuple[Axis, ...]) -> list[Coefficient]:
+    ends = [end for axis in axes if axis is not None for end in (axis.low, axis.high)]
+    return [_wall_motion.as_coefficient(_tracing.as_pytree(end)) for end in ends if callable(end)]
+
+
+def _trace_form(
+    drift: Coefficient, diffusion: Coefficient, walls: list[Coefficient], dim: int
+) -> _Form:
     """Check both coefficients, and find their form."""
 
     def is_vector(shape: tuple[int, ...]) -> bool:
@@ -248,9 +271,9 @@ def _trace_form(drift: Coefficient, diffusion: Coefficient, dim: int) -> _Form:
     noise_shape = _mistakes.output_shape(
         "diffusion", diffusion, dim, is_noise, "a scalar, shape (dim,) or shape (dim, m)"
     )
-    traced = _tracing.trace((drift, diffusion), dim)
+    traced = _tracing.trace((drift, diffusion, *walls), dim)
     return _Form(
-        signature=_tracing.signature((drift, diffusion)),
+        signature=_tracing.signature((drift, diffusion, *walls)),
         noise_shape=noise_shape,
         additive=not _tracing.depends_on(diffusion, 1, dim),
         captures_tracers=is_traced(traced.consts),

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
 
+from pfp_jax.core._absorbing import refuse_absorbing
 from pfp_jax.core._sde import PeriodicSDE, State, Time
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._steps import confine, euler_mean, times_noise
@@ -144,6 +145,7 @@ def _finish(
     met: Bool[ArrayLike, ""] = False,
 ) -> Pair:
     """Fold both end points back between the walls and onto the circles."""
+    refuse_absorbing(sde, "A kernel of pfp.coupling", "Use pfp.floquet for the rates.")
     x, y = (
         confine(sde, t, end.astype(start.dtype), start)
         for end, start in zip(ends, starts, strict=True)

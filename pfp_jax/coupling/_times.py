@@ -13,6 +13,7 @@ from pfp_jax._runtime import _tracing
 from pfp_jax._runtime._arrays import AnyArray, is_traced
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax.core import _checks, _mistakes
+from pfp_jax.core._absorbing import refuse_absorbing
 from pfp_jax.core._coefficients import has_tracers
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.coupling import _kernels, _plain, _traced
@@ -83,6 +84,7 @@ def coupling_times(
         of live pairs) and `efficiency` (their share of all the steps computed).
     """
     _checks.instance("sde", sde, PeriodicSDE)
+    refuse_absorbing(sde, "pfp.coupling_times")
     sde = sde._checked()
     _checks.not_traced("splitting", splitting)
     kernel, switch = _choose_kernel(sde, coupling, switch)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Literal, Self
 
@@ -16,26 +17,27 @@ from pfp_jax._runtime import _tracing
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax._runtime._devices import float64, in_threads
 from pfp_jax.core import _checks
+from pfp_jax.core._absorbing import refuse_absorbing
 from pfp_jax.core._coefficients import has_tracers
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._interpolation import Layers
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.discretisation._fields import checked_fields
-from pfp_jax.discretisation._operator import Fields, Operator, SciPyOperator, check_grid
+from pfp_jax.discretisation._operator import Fields, Operator, check_grid
 
 Scheme = Literal["crank-nicolson", "forward-euler", "backward-euler"]
 Values = Float[AnyArray, "layers cells"]
 Rows = Float[AnyArray, "steps rows"]
 
 _IMPLICITNESS = {"crank-nicolson": 0.5, "forward-euler": 0.0, "backward-euler": 1.0}
-_LAYERS_IN_A_RUN = 8
-"""So few fit in the cache, and share out well among the cores."""
+_VALUES_IN_A_RUN = 40_000
+"""So few fit in the cache, and so many are worth a call from Python."""
 _TIME_POINTS = 4
 """Layers behind a value between two of them: cubic, so as to add nothing to the scheme's error."""
 _SPAN_SLACK = 1e-6
 """Of a layer. An end of `span` this near a layer's time includes that layer."""
 _VECTOR_BYTES, _ENTRY_BYTES = 200, 60
-"""For each unknown: CG's vectors and the data, and each entry of its row during assembly."""
+"""For each unknown: CG's vectors and the data, and each entry of its row if A is assembled."""
 
 
 @dataclass(frozen=True)
@@ -65,11 +67,17 @@ class Constraints:
         check_grid(sde, grid, order, (2, 4))
         theta = _IMPLICITNESS[_checks.choice("scheme", scheme, _IMPLICITNESS)]
         timeline = _timeline(grid.layers, sde.period if period is None else period, periodic, span)
-        unknowns = len(timeline.nodes) * grid.cells
-        needed = unknowns * (_VECTOR_BYTES + _ENTRY_BYTES * grid.dim * order)
+        return cls(Operator.of(sde, grid, order, upwind=False), timeline, theta)
+
+    def require_memory(self, assembled: bool) -> None:
+        grid = self.space.grid
+        unknowns, entries = (
+            self.layers * grid.cells,
+            grid.dim * self.space.order if assembled else 0,
+        )
+        needed = unknowns * (_VECTOR_BYTES + _ENTRY_BYTES * entries)
         fix = "Use a smaller `shape` or fewer `layers`."
         _checks.require_memory(needed, f"`grid` of {unknowns:,} cells", fix)
-        return cls(Operator.of(sde, grid, order, upwind=False), timeline, theta)
 
     @property
     def periodic(self) -> bool:
@@ -99,6 +107,10 @@ class Constraints:
             slice(reach * low.is_open, n - reach * high.is_open) for n, (low, high) in ends
         )
 
+    @property
+    def box_shape(self) -> tuple[int, ...]:
+        return tuple(side.stop - side.start for side in self.box)
+
     @functools.cached_property
     def rows(self) -> Int[np.ndarray, " rows"]:
         shape = self.space.grid.shape
@@ -112,18 +124,37 @@ class Constraints:
         return (1 - self.theta) * now + self.theta * later, (later - now) * self.timeline.count
 
     def fields(self, sde: PeriodicSDE) -> Fields:
-        return checked_fields(sde, self.space, self.timeline.nodes, self.places_jumps)
+        """Each is contiguous, and a steady one takes the memory of a single layer."""
+        return [
+            np.broadcast_to(field[0].copy(), field.shape) if _is_steady(field) else field.copy()
+            for field in checked_fields(sde, self.space, self.timeline.nodes, self.places_jumps)
+        ]
 
 
 class SciPyConstraints:
-    """A on the host, applied without being assembled."""
+    """A on the host, applied without being assembled, to a run of layers at a time."""
 
     def __init__(self, pattern: Constraints, fields: Fields) -> None:
         self.pattern, self.fields = pattern, fields
-        starts = range(0, pattern.layers, _LAYERS_IN_A_RUN)
-        runs = [slice(k, k + _LAYERS_IN_A_RUN) for k in starts]
-        self._runs = [(run, SciPyOperator(pattern.space, [f[run] for f in fields])) for run in runs]
-        self.restriction = sparse.eye_array(pattern.space.grid.cells, format="csr")[pattern.rows]
+        space, cells = pattern.space, pattern.space.grid.cells
+        self.restriction = sparse.eye_array(cells, format="csr")[pattern.rows]
+        self.steady = [_is_steady(field) for field in fields]
+        length = min(-(-_VALUES_IN_A_RUN // cells), pattern.layers)
+        self._runs = [slice(k, k + length) for k in range(0, pattern.layers, length)]
+        self._in_time = [[m[run] for m in pattern.in_time] for run in self._runs]
+        self._back_in_time = [[m.T.tocsr()[run] for m in pattern.in_time] for run in self._runs]
+
+        # All steady terms share a matrix. Each of the others has one, which follows its field.
+        pairs = list(zip(fields, self.steady, strict=True))
+        self._varying = [field for field, steady in pairs if not steady]
+        chosen = [[field[0] * steady for field, steady in pairs]]
+        for unit in np.eye(len(fields))[~np.array(self.steady)]:
+            chosen.append([np.full(cells, share) for share in unit])
+        cropped = self.restriction.T @ self.restriction  # the other rows would add diagonals
+        parts = [cropped @ space.matrix(coefficients) for coefficients in chosen]
+        lengths = {length, pattern.layers % length or length}
+        self._parts = {n: [_repeated(part, n) for part in parts] for n in lengths}
+        self._transposes = {n: [_repeated(part.T, n) for part in parts] for n in lengths}
 
     def in_space(self, layer: int) -> sparse.csr_array:
         """The rows of L at one layer."""
@@ -135,22 +166,65 @@ class SciPyConstraints:
         mean = sparse.kron(mean, sparse.eye_array(len(self.pattern.rows)), format="csr")
         return mean @ blocks - sparse.kron(rate, self.restriction, format="csr")
 
-    def _space(self, u: Values, transpose: bool) -> Values:
-        return np.concatenate(in_threads(lambda run: run[1](u[run[0]], transpose), self._runs))
+    def _in_box(self, values: Values) -> Float[np.ndarray, " layers *box"]:
+        """A view."""
+        return values.reshape(-1, *self.pattern.space.grid.shape)[(slice(None), *self.pattern.box)]
 
     def apply(self, u: Values) -> Rows:
-        mean, rate = self.pattern.in_time
-        return (mean @ self._space(u, False) - rate @ u).take(self.pattern.rows, axis=1)
+        pattern = self.pattern
+        moved, result = np.empty(u.shape), np.empty((pattern.steps, *pattern.box_shape))
+
+        def in_space(run: slice) -> None:
+            steady, *others = self._parts[len(u[run])]
+            total = steady @ u[run].ravel()
+            for part, field in zip(others, self._varying, strict=True):
+                total += part @ (field[run] * u[run]).ravel()
+            moved[run] = total.reshape(u[run].shape)
+
+        def in_time(number: int) -> None:
+            mean, rate = self._in_time[number]
+            sides = self._in_box(mean @ moved), self._in_box(rate @ u)
+            np.subtract(*sides, out=result[self._runs[number]])
+
+        in_threads(in_space, self._runs)
+        in_threads(in_time, range(len(self._runs)))
+        return result.reshape(pattern.steps, -1)
 
     def apply_transpose(self, y: Rows) -> Values:
-        mean, rate = self.pattern.in_time
-        padded = np.zeros((len(y), self.pattern.space.grid.cells))
-        padded[:, self.pattern.rows] = y
-        return self._space(mean.T @ padded, True) - rate.T @ padded
+        pattern = self.pattern
+        result = np.empty((pattern.layers, pattern.space.grid.cells))
+
+        def one_run(number: int) -> None:
+            run, (mean, rate) = self._runs[number], self._back_in_time[number]
+            padded, shape = np.zeros_like(result[run]), (-1, *pattern.box_shape)
+            self._in_box(padded)[:] = (mean @ y).reshape(shape)
+            steady, *others = self._transposes[len(padded)]
+            total = steady @ padded.ravel()
+            for part, field in zip(others, self._varying, strict=True):
+                total += (part @ padded.ravel()) * field[run].ravel()
+            self._in_box(total)[:] -= (rate @ y).reshape(shape)
+            result[run] = total.reshape(padded.shape)
+
+        in_threads(one_run, range(len(self._runs)))
+        return result
 
     def magnitude(self, u: Values) -> Rows:
         """The product of u with the absolute values of the first layer's L."""
         return (abs(self.in_space(0)) @ u.T).T
+
+
+def _is_steady(field: Float[np.ndarray, "layers cells"]) -> bool:
+    return all(np.array_equal(layer, field[0]) for layer in field[1:])
+
+
+def _repeated(matrix: sparse.sparray, layers: int) -> sparse.dia_array:
+    """For several layers at once. Products by diagonals are vectorised, unlike those by rows."""
+    with warnings.catch_warnings():  # of many diagonals, which correlated noise on circles has
+        warnings.simplefilter("ignore", sparse.SparseEfficiencyWarning)
+        single = sparse.dia_array(matrix)
+    size = matrix.shape[0]
+    padded = np.pad(single.data, ((0, 0), (0, size - single.data.shape[1])))
+    return sparse.dia_array((np.tile(padded, layers), single.offsets), (size * layers,) * 2)
 
 
 class JaxConstraints:
@@ -216,12 +290,14 @@ def concrete_constraints(
 ) -> SciPyConstraints:
     """For a caller that assembles A on the host."""
     _checks.instance("sde", sde, PeriodicSDE)
+    refuse_absorbing(sde, "pfp.fokker_planck_matrix")
     if has_tracers(sde):
         raise TypeError(
             "`sde` is traced (by jit, vmap or grad), but this matrix is assembled from its values. "
             "Build it outside and pass it in, or use pfp.project, which can be traced."
         )
     pattern = Constraints.checked(sde, grid, scheme, order, periodic, span)
+    pattern.require_memory(assembled=True)
     return SciPyConstraints(pattern, pattern.fields(sde))
 
 

@@ -25,25 +25,25 @@ _WALL_CELLS = 3
 """How far in from a wall the upwind stencils are of low order."""
 
 
-def walls(edges: Edges) -> Iterator[tuple[int, int]]:
-    """The axis of each wall, and the direction along it that leads inwards."""
+def walls(edges: Edges, kind: Edge = Edge.WALL) -> Iterator[tuple[int, int]]:
+    """The axis of each wall of a kind, and the direction along it that leads inwards."""
     for axis, ends in enumerate(edges):
-        yield from ((axis, way) for way, end in zip((1, -1), ends, strict=True) if end is Edge.WALL)
+        yield from ((axis, way) for way, end in zip((1, -1), ends, strict=True) if end is kind)
 
 
 def beside(
-    field: Float[AnyArray, "times cells"], grid: Grid, axis: int, way: int
-) -> Float[AnyArray, "3 times ..."]:
-    """A field in the first three cells from a wall."""
+    field: Float[AnyArray, "times cells"], grid: Grid, axis: int, way: int, cells: int = _WALL_CELLS
+) -> Float[AnyArray, "depth times ..."]:
+    """A field in the first cells from a wall."""
     shaped = field.reshape(-1, *grid.shape)
-    return namespace(field).moveaxis(shaped, 1 + axis, 0)[::way][:_WALL_CELLS]
+    return namespace(field).moveaxis(shaped, 1 + axis, 0)[::way][:cells]
 
 
 def is_degenerate(variance: Float[AnyArray, "3 ..."]) -> Bool[AnyArray, "..."]:
     return (variance[0] > 0) & (variance[1] > _VANISHING_RATIO * variance[0])
 
 
-def _extended(
+def extended(
     near: Shaped[AnyArray, "times ..."], cells: int, grid: Grid, axis: int, way: int
 ) -> Shaped[AnyArray, "times cells"]:
     """A field that is `near` in so many cells from a wall, and zero in the rest."""
@@ -57,8 +57,8 @@ def near_degenerate_wall(
     """Not zero where no upwinding is wanted along an axis. Beside a degenerate wall the Péclet
     number is high on any grid, though the density is smooth."""
     return sum(
-        _extended(is_degenerate(beside(variance, grid, axis, way)), _WALL_CELLS, grid, axis, way)
-        for wall_axis, way in walls(edges)
+        extended(is_degenerate(beside(variance, grid, axis, way)), _WALL_CELLS, grid, axis, way)
+        for wall_axis, way in (*walls(edges), *walls(edges, Edge.ABSORBING))
         if wall_axis == axis
     )
 
@@ -90,5 +90,5 @@ def first_cell_factors(
         # The integral, plus the error that the midpoint rule makes further in anyway.
         exact = len(rule) ** alpha / alpha - (alpha - 1) / 24 * len(rule) ** (alpha - 2)
         extra = xp.where(singular, (exact - summed) / (rule[0] * 0.5 ** (alpha - 1)), 0)
-        found.append((axis, 1 + _extended(extra, 1, grid, axis, way)))
+        found.append((axis, 1 + extended(extra, 1, grid, axis, way)))
     return found

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float, Inexact, Int
 from numpy.polynomial import legendre
+from scipy import sparse
 
 from pfp_jax._runtime._arrays import AnyArray, namespace
 from pfp_jax.core._interpolation import lagrange
@@ -128,8 +129,10 @@ class Elements:
     def resample(
         self, values: Float[np.ndarray, "nodes cells"], other: "Elements"
     ) -> Float[np.ndarray, "other_nodes cells"]:
-        stencils = map(self.stencil, other.nodes)
-        return np.stack([weights @ values[rows] for rows, weights in stencils])
+        matrix = np.zeros((len(other.nodes), len(values)))
+        for row, phase in zip(matrix, other.nodes, strict=True):
+            np.add.at(row, *self.stencil(phase))
+        return sparse.csr_array(matrix) @ values
 
     def split(self, pieces: Int[ArrayLike, "#elements"]) -> Self:
         """Cut each element into a number of equal pieces."""

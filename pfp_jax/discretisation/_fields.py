@@ -32,11 +32,19 @@ def checked_fields(
     sde: PeriodicSDE, operator: Operator, phases: Float[np.ndarray, " times"], placed: bool = True
 ) -> Fields:
     """Of a concrete model, which must be finite and periodic. With `placed`, see `place_jumps`."""
+    fields = concrete_fields(sde, operator, phases, placed)
+    check_periodic(sde, operator.grid.points.reshape(-1, operator.grid.dim))
+    return fields
+
+
+def concrete_fields(
+    sde: PeriodicSDE, operator: Operator, phases: Float[np.ndarray, " times"], placed: bool = True
+) -> Fields:
+    """The same for a model that is known to be periodic."""
     grid = operator.grid
     points, times = grid.points.reshape(-1, grid.dim), phases[:, None] * sde.period
     drift, covariance = coefficients(sde, phases[:, None], points)
     check_finite(drift, covariance, times, points, "on the grid", _SINGULAR_POINT)
-    check_periodic(sde, points)
     if placed:
         drift = place_jumps(sde, grid, phases, drift)
     drift *= sde.period

@@ -1,6 +1,5 @@
 """A period on the device: all its elements stacked in one pytree, with inverses in pure JAX."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from pfp_jax.core._grid import Grid
 from pfp_jax.discretisation._elements import Elements, radau
 from pfp_jax.discretisation._operator import Fields, JaxOperator, Operator
 from pfp_jax.discretisation._period import (
@@ -22,6 +22,7 @@ from pfp_jax.discretisation._period import (
     Nodal,
     Period,
     Stages,
+    cycle_length,
     diagonalised,
     time_average,
 )
@@ -37,6 +38,15 @@ MAX_FACTOR_BYTES = 4e9
 """For the exact factors of all elements together. Beyond this they get multigrid."""
 _MAX_DENSE_CELLS = 256
 """A dense factorisation of this size takes about a millisecond."""
+_LONGEST_CYCLE = 400
+"""JAX clears the whole basis at each restart, however little of it is used."""
+
+
+def restart_length(grid: Grid, unknowns: int) -> int:
+    """Of GMRES over the period, which keeps two vectors an iteration."""
+    return (
+        KRYLOV_VECTORS if grid.dim == 1 else min(cycle_length(grid, 16 * unknowns), _LONGEST_CYCLE)
+    )
 
 
 class _FrozenInverse(eqx.Module):
@@ -66,7 +76,8 @@ class _FrozenInverse(eqx.Module):
 
     def solve(self, rhs: Stages, transpose: bool = False) -> Stages:
         each = jax.vmap(lambda inverse, row: inverse.solve(row, transpose))
-        return diagonalised(len(rhs)).solve(functools.partial(each, self.inverses), rhs, transpose)
+        into, back = diagonalised(len(rhs)).oriented(transpose)
+        return (back @ each(self.inverses, into @ rhs)).real
 
 
 class _JaxAveraged(Averaged):
@@ -131,5 +142,7 @@ class JaxPeriod(Period):
         atol: Float[ArrayLike, ""],
         max_iterations: Int[ArrayLike, ""],
         report: Callable[[], object] = lambda: None,
+        repeated: bool = False,
     ) -> tuple[Float[Array, "*shape"], Int[Array, ""]]:
-        return _jax_krylov.gmres(apply, precondition, rhs, atol, max_iterations, KRYLOV_VECTORS)
+        restart = restart_length(self.operator.grid, rhs.size) if repeated else KRYLOV_VECTORS
+        return _jax_krylov.gmres(apply, precondition, rhs, atol, max_iterations, restart)

@@ -15,24 +15,29 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from pfp_jax._runtime._arrays import AnyArray, namespace
 from pfp_jax.core import _checks
+from pfp_jax.core._boundaries import Edge
 from pfp_jax.core._grid import Edges, Grid, edges_of
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.discretisation._degenerate_walls import first_cell_factors, near_degenerate_wall
+from pfp_jax.discretisation._degenerate_walls import first_cell_factors, near_degenerate_wall, walls
+from pfp_jax.discretisation._exits import Exit, Near
 from pfp_jax.discretisation._stencils import Stencils, stencils
+from pfp_jax.linalg._axis_product import AxisProduct
 from pfp_jax.linalg._stencil_matrix import StencilMatrix
 
 Fields = list[Float[AnyArray, "*times cells"]]
-"""One array of coefficients for each term: the drift, the diagonal of Σ, the rest of Σ, and the
-speeds of the upwind dissipation."""
+"""One array of coefficients for each term: the drift, the diagonal of Σ, the rest of Σ, the
+speed through each absorbing wall, and the speeds of the upwind dissipation."""
 
 _MAX_DIMENSIONS = 3
 _MIN_CELLS = 5
 """The width of one stencil of order 4."""
+_VALUES_AT_ONCE = 2**15
+"""SciPy's operator takes as many times together as keep its temporaries within the cache."""
 
 
 class _AxisMatrix:
@@ -44,10 +49,24 @@ class _AxisMatrix:
 
     @functools.cached_property
     def for_scipy(self) -> sparse.csr_array:
+        if len(self._shape) == 1:
+            return sparse.csr_array(self._matrix)
         outer = sparse.eye_array(math.prod(self._shape[: self._axis]))
         inner = sparse.eye_array(math.prod(self._shape[self._axis + 1 :]))
         product = sparse.kron(outer, self._matrix, format="csr")
         return sparse.csr_array(sparse.kron(product, inner, format="csr"))
+
+    @functools.cached_property
+    def for_numpy(self) -> tuple[AxisProduct, ...]:
+        """Its product, and that of its transpose."""
+        return tuple(
+            AxisProduct(m, self._axis, self._shape) for m in (self._matrix, self._matrix.T)
+        )
+
+    def on_planes(self, values: Float[Array, "n0 planes n1"], transpose: bool) -> Array:
+        """One dense product, which with the planes in the middle needs no copy on either axis."""
+        dense = (self._matrix.T if transpose else self._matrix).toarray()
+        return jnp.tensordot(values, dense.T, 1) if self._axis else jnp.tensordot(dense, values, 1)
 
     def for_jax(self, transpose: bool = False) -> StencilMatrix:
         matrix = self._matrix.T if transpose else self._matrix
@@ -99,23 +118,58 @@ class Operator:
         """The quadrature under which L conserves mass, in cell volumes."""
         return functools.reduce(np.multiply.outer, [axis.weights for axis in self.axes]).ravel()
 
+    @functools.cached_property
+    def exits(self) -> list[Exit]:
+        """The absorbing walls, by coordinate and the low one first."""
+        order = Edge.ABSORBING.closure_order(self.order, self.sharp)
+        rules = tuple(axis.weights for axis in self.axes)
+        found = walls(self.edges, Edge.ABSORBING)
+        return [Exit(self.grid, axis, way, order, rules) for axis, way in found]
+
+    def exit_coefficients(self, fields: Fields) -> list[Near]:
+        dim = self.grid.dim
+        speeds = fields[2 * dim + len(self._pairs) :]
+        pairs = zip(self.exits, speeds, strict=False)
+        return [wall.coefficients(fields[dim + wall.axis], speed) for wall, speed in pairs]
+
+    def outflows(
+        self, fields: Fields, u: Float[AnyArray, "times cells"]
+    ) -> list[Float[AnyArray, "times ..."]]:
+        """For each exit, the rate at which probability leaves by each of its faces, if u holds the
+        cells' probabilities. They are linear in u, and all together are −weights · Lu."""
+        pairs = zip(self.exits, self.exit_coefficients(fields), strict=True)
+        return [wall.flux(coefficients, u) * wall.areas for wall, coefficients in pairs]
+
+    def exit_rates(
+        self, fields: Fields, u: Float[AnyArray, "times cells"]
+    ) -> Float[AnyArray, "times exits"]:
+        """The sums of `outflows` over each wall."""
+        xp = namespace(fields, u)
+        totals = [flow.reshape(len(u), -1).sum(axis=1) for flow in self.outflows(fields, u)]
+        return xp.stack(totals, axis=1) if totals else xp.zeros((len(u), 0))
+
     @property
     def _pairs(self) -> list[tuple[int, int]]:
         return list(itertools.permutations(range(self.grid.dim), 2)) if self.correlated else []
 
     @functools.cached_property
     def terms(self) -> list[_Term]:
-        transport, diffusion, gradient, dissipation = [], [], [], []
+        transport, diffusion, gradient, outflow, dissipation = [], [], [], [], []
         for i, (axis, h) in enumerate(zip(self.axes, self.grid.spacing, strict=True)):
             along = functools.partial(_AxisMatrix, axis=i, grid=self.grid, edges=self.edges)
             transport.append(along(axis.divergence @ axis.value / -h))
-            diffusion.append(along(axis.divergence @ axis.slope / (2 * h**2)))
+            spreading = axis.divergence @ axis.slope / (2 * h**2)
+            for wall in (wall for wall in self.exits if wall.axis == i):
+                spreading = spreading + wall.sink @ wall.slope
+                outflow.append(_Term((along(wall.value),), (along(wall.sink),)))
+            diffusion.append(along(spreading))
             gradient.append(along(axis.derivative / (-2 * h)))
             if self.upwind:
                 dissipation.append(_Term((along(axis.damping),), (along(axis.divergence / -h),)))
         return [
             *(_Term((), (matrix,)) for matrix in transport + diffusion),
             *(_Term((), (gradient[j], transport[i])) for i, j in self._pairs),
+            *outflow,
             *dissipation,
         ]
 
@@ -128,10 +182,12 @@ class Operator:
         dims = range(self.grid.dim)
         drifts, variances = [drift[..., i] for i in dims], [covariance[..., i, i] for i in dims]
         speeds = [self._dissipation(drifts[i], variances[i], i) for i in dims if self.upwind]
+        leaving = [wall.speed(drifts[wall.axis], variances[wall.axis]) for wall in self.exits]
         rules = [axis.weights for axis in self.axes]
         for i, factor in first_cell_factors(drift, covariance, self.grid, self.edges, rules):
             drifts[i], variances[i] = drifts[i] / factor, variances[i] / factor
-        return drifts + variances + [covariance[..., i, j] for i, j in self._pairs] + speeds
+        mixed = [covariance[..., i, j] for i, j in self._pairs]
+        return drifts + variances + mixed + leaving + speeds
 
     def _dissipation(
         self,
@@ -172,6 +228,32 @@ class Operator:
                 total += product
         return total
 
+    @functools.cached_property
+    def _assembly(self) -> tuple[Int[np.ndarray, "2 entries"], sparse.csr_array]:
+        """The places of L's entries, and the matrix that makes them from all the fields."""
+        cells, places, sources, weights = self.grid.cells, [], [], []
+        for index, term in enumerate(self.terms):
+            before, after = (
+                functools.reduce(lambda done, m: m.for_scipy @ done, side, sparse.eye_array(cells))
+                for side in term
+            )
+            left, right = sparse.coo_array(after), sparse.csr_array(before)
+            met = sparse.coo_array(right[left.col])  # the row that each entry of `left` meets
+            places.append(left.row[met.row].astype(np.int64) * cells + met.col)
+            sources.append(index * cells + left.col[met.row])
+            weights.append(left.data[met.row] * met.data)
+        distinct, entry = np.unique(np.concatenate(places), return_inverse=True)
+        listed = np.concatenate(weights), (entry, np.concatenate(sources))
+        shape = len(distinct), len(self.terms) * cells
+        return np.array(np.divmod(distinct, cells)), sparse.csr_array(listed, shape=shape)
+
+    def entries(
+        self, fields: Fields
+    ) -> tuple[Int[np.ndarray, "2 entries"], Float[np.ndarray, "entries times"]]:
+        """The rows, columns and values of L at several times. It is quick for a small grid."""
+        places, assembly = self._assembly
+        return places, assembly @ np.concatenate(fields, axis=1).T
+
     def stencil_matrix(self, fields: Fields) -> StencilMatrix:
         """L at one time, for JAX."""
         wraps, parts = tuple(low.wraps for low, _ in self.edges), []
@@ -187,26 +269,37 @@ class Operator:
 
 
 class SciPyOperator:
-    """L at several times, applied by sparse products without being assembled."""
+    """L at several times, applied along each axis without being assembled."""
 
     def __init__(self, space: Operator, fields: Fields) -> None:
-        pairs = zip(space.terms, fields, strict=True)
-        self._terms = [(term, np.ascontiguousarray(f.T)) for term, f in pairs if f.any()]
+        self._terms = [(term, f) for term, f in zip(space.terms, fields, strict=True) if f.any()]
+        self._times_at_once = max(1, _VALUES_AT_ONCE // space.grid.cells)
 
     def __call__(
         self, u: Float[np.ndarray, "times cells"], transpose: bool = False
     ) -> Float[np.ndarray, "times cells"]:
         def through(matrices: Sequence[_AxisMatrix], values: np.ndarray) -> np.ndarray:
             for matrix in matrices:
-                values = (matrix.for_scipy.T if transpose else matrix.for_scipy) @ values
+                values = matrix.for_numpy[transpose](values)
             return values
 
-        columns = np.ascontiguousarray(u.T)
-        total = np.zeros_like(columns)
-        for term, field in self._terms:
-            before, after = term.oriented(transpose)
-            total += through(after, field * through(before, columns))
-        return np.ascontiguousarray(total.T)
+        total = np.zeros_like(u, order="C")
+        for start in range(0, len(u), self._times_at_once):
+            times = slice(start, start + self._times_at_once)
+            by_last_matrix: dict[tuple[_AxisMatrix, ...], np.ndarray] = {}
+            for term, field in self._terms:
+                before, after = term.oriented(transpose)
+                part, last = (
+                    through(after[:-1], field[times] * through(before, u[times])),
+                    after[-1:],
+                )
+                if last in by_last_matrix:
+                    by_last_matrix[last] += part
+                else:
+                    by_last_matrix[last] = part
+            for last, part in by_last_matrix.items():
+                total[times] += through(last, part)
+        return total
 
 
 class JaxOperator(eqx.Module):
@@ -231,16 +324,36 @@ class JaxOperator(eqx.Module):
         return total.reshape(u.shape)
 
 
+def apply_on_planes(
+    space: Operator, fields: Fields, u: Float[Array, "n0 planes n1"], transpose: bool = False
+) -> Float[Array, "n0 planes n1"]:
+    """L on many small grids in two dimensions, where dense products are far quicker than shifts."""
+    by_last_matrix: dict[tuple[_AxisMatrix, ...], Array] = {}
+
+    def through(matrices: Sequence[_AxisMatrix], values: Array) -> Array:
+        return functools.reduce(lambda v, matrix: matrix.on_planes(v, transpose), matrices, values)
+
+    for term, field in zip(space.terms, fields, strict=True):
+        before, after = term.oriented(transpose)
+        part = through(after[:-1], field * through(before, u))
+        by_last_matrix[after[-1:]] = by_last_matrix.get(after[-1:], 0) + part
+    return functools.reduce(operator.add, itertools.starmap(through, by_last_matrix.items()))
+
+
+def check_method(dim: int, order: int, orders: Sequence[int]) -> None:
+    _checks.choice("order", order, orders)
+    if dim > _MAX_DIMENSIONS:
+        raise ValueError(
+            f"`sde` has dim={dim}, but the grid solvers reach {_MAX_DIMENSIONS} dimensions. "
+            f"Use pfp.periodic_density or pfp.train."
+        )
+
+
 def check_grid(sde: PeriodicSDE, grid: Grid, order: int, orders: Sequence[int]) -> None:
     """The checks that every grid solver starts with."""
     _checks.instance("sde", sde, PeriodicSDE)
     edges_of(grid, sde.axes)
-    _checks.choice("order", order, orders)
-    if grid.dim > _MAX_DIMENSIONS:
-        raise ValueError(
-            f"`sde` has dim={grid.dim}, but the grid solvers reach {_MAX_DIMENSIONS} dimensions. "
-            f"Use pfp.periodic_density or pfp.train."
-        )
+    check_method(grid.dim, order, orders)
     if min(grid.shape) < _MIN_CELLS:
         raise ValueError(
             f"`grid` needs {_MIN_CELLS} or more cells along each axis, but has shape {grid.shape}."

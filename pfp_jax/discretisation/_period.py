@@ -7,9 +7,11 @@ from types import ModuleType
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Complex, Float, Inexact, Int
+from jaxtyping import ArrayLike, Complex, Float, Inexact, Int
 
 from pfp_jax._runtime._arrays import AnyArray, namespace
+from pfp_jax._runtime._devices import memory_limit
+from pfp_jax.core._grid import Grid
 from pfp_jax.discretisation._elements import Elements, radau
 from pfp_jax.discretisation._operator import Fields, Operator
 
@@ -20,11 +22,27 @@ Nodal = Float[AnyArray, "nodes cells"]
 LinearMap = Callable[[Float[AnyArray, "*shape"]], Float[AnyArray, "*shape"]]
 
 KRYLOV_VECTORS = 30
-"""GMRES restarts after so many. Most solves need fewer, and each holds all of space and time."""
+"""Most solves need fewer, so GMRES may restart after so many. Each holds all of space and time."""
 FROZEN_DISSIPATION = 0.5
 """The share of its upwinding that the second-order operator keeps, to be nearer the real one."""
-MAX_CELLS_TO_FACTORISE_IN_3D = 10_000
+_MAX_CELLS_TO_FACTORISE_IN_3D = 10_000
 """Beyond this even the one time-averaged operator gets multigrid."""
+_BASIS_BYTES, _BASIS_SHARE = 2e9, 1 / 8
+"""GMRES may fill so much before it restarts, or this share of the memory if that is less."""
+_LONGEST_CYCLE = {1: 100, 2: 1000, 3: 1000}
+"""By dimension. A line has few slow modes; elsewhere orthogonalising comes to cost too much."""
+
+
+def is_factorised(grid: Grid) -> bool:
+    """Whether the time-averaged operator gets exact factors."""
+    return grid.dim < 3 or grid.cells < _MAX_CELLS_TO_FACTORISE_IN_3D
+
+
+def cycle_length(grid: Grid, bytes_per_iteration: float, shortest: int = KRYLOV_VECTORS) -> int:
+    """The iterations between restarts of GMRES: as many as fit. Weak damping leaves hundreds of
+    slow, rotating modes, and with short cycles it would stall, forgetting them each time."""
+    room = min(_BASIS_BYTES, _BASIS_SHARE * memory_limit())
+    return int(np.clip(room // bytes_per_iteration, shortest, _LONGEST_CYCLE[grid.dim]))
 
 
 class Inverse(Protocol):
@@ -49,10 +67,9 @@ class Diagonalised(NamedTuple):
     into: Complex[np.ndarray, "pairs stages"]
     back: Complex[np.ndarray, "stages pairs"]
 
-    def solve(self, each: Callable[[AnyArray], AnyArray], rhs: Stages, transpose: bool) -> Stages:
-        """`each` solves (rate − L) z = w, for one row w to each rate."""
-        into, back = (self.back.T, self.into.T) if transpose else (self.into, self.back)
-        return (back @ each(into @ rhs)).real
+    def oriented(self, transpose: bool) -> tuple[Complex[np.ndarray, "..."], ...]:
+        """The matrices to apply before and after solving (rate − L) z = w for each row w."""
+        return (self.back.T, self.into.T) if transpose else (self.into, self.back)
 
 
 @functools.cache
@@ -106,7 +123,7 @@ class Averaged(abc.ABC):
     def __init__(self, operator: Operator) -> None:
         grid = operator.grid
         self.operator = operator if grid.dim == 1 else operator.with_order(2)
-        self.is_exact = grid.dim < 3 or grid.cells < MAX_CELLS_TO_FACTORISE_IN_3D
+        self.is_exact = is_factorised(grid)
         """Whether `inverse` is exact, or one cycle of multigrid."""
 
     @abc.abstractmethod
@@ -126,6 +143,7 @@ class Period(abc.ABC):
 
     xp: ModuleType
     """NumPy or `jax.numpy`."""
+    can_sharpen = is_sharp = False
 
     def __init__(self, operator: Operator, elements: Elements, fields: Fields) -> None:
         self.operator, self.elements, self.fields = operator, elements, fields
@@ -160,8 +178,18 @@ class Period(abc.ABC):
         atol: Float[ArrayLike, ""],
         max_iterations: Int[ArrayLike, ""],
         report: Callable[[], object] = lambda: None,
+        repeated: bool = False,
     ) -> tuple[Float[AnyArray, "*shape"], Int[AnyArray, ""]]:
-        """The solution, and the iterations that it took."""
+        """The solution, and the iterations that it took.
+
+        `repeated` says that the caller solves over the whole period, and tries again on the true
+        residual if it needs to. To save memory the solve may then stop short of `atol`.
+        """
+
+    def sharpen(self) -> None:
+        """If it `can_sharpen`, give the elements inverses of higher order. They cost several times
+        as much, but keep in step with ripples that circle for many periods under weak damping."""
+        raise NotImplementedError
 
     def by_element(self, u: Nodal) -> Float[AnyArray, "elements stages cells"]:
         return u.reshape(len(self.elements), self.elements.stages, -1)
@@ -187,29 +215,11 @@ class Period(abc.ABC):
         _, (path,) = self.scan(step, start, self.by_element(sources), reverse=transpose)
         return path.reshape(sources.shape)
 
-    def step(
-        self, element: Element, carried: Layer, transpose: bool, rtol: float, max_iterations: int
-    ) -> tuple[Stages, Bool[AnyArray, ""]]:
-        """The propagator across one element, and whether its true residual met the tolerance."""
-        rhs = element.source(carried, self.elements.stages, transpose)
-        atol = rtol * self.xp.linalg.norm(rhs)
-        apply = functools.partial(element.apply, transpose=transpose)
-        precondition = functools.partial(element.inverse.solve, transpose=transpose)
-        if self.xp is np:  # in one dimension SciPy's inverse is exact, and GMRES has nothing to do
-            u = precondition(rhs)
-            remainder = rhs - apply(u)
-            if np.linalg.norm(remainder) <= atol:
-                return u, np.True_
-        else:
-            u, remainder = 0.0, rhs
-        u = u + self.gmres(apply, precondition, remainder, atol / 2, max_iterations)[0]
-        return u, self.xp.linalg.norm(rhs - apply(u)) <= atol
-
-    def defect(self, u: Nodal, sharp: bool = True) -> Nodal:
-        """How Lu changes when the stencils gain two orders: the truncation error in space."""
+    def defect(self, u: Nodal, sharp: bool = True, fields: Fields | None = None) -> Nodal:
+        """How Lu changes when the stencils gain two orders, and take other `fields` if given."""
         finer = self.operator.with_order(self.operator.order + 2, sharp)
 
         def change(element: Element, own: Stages, *fields: Stages) -> Stages:
             return self.bind(finer, list(fields))(own) - element.space(own)
 
-        return self.map(change, self.by_element(u), *map(self.by_element, self.fields))
+        return self.map(change, self.by_element(u), *map(self.by_element, fields or self.fields))

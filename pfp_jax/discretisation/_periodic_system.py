@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 
 from pfp_jax._runtime import _loops
 from pfp_jax._runtime._arrays import AnyArray
+from pfp_jax.discretisation._operator import Fields
 from pfp_jax.discretisation._period import KRYLOV_VECTORS, Inverse, Layer, Nodal, Period
 
 Scalar = Float[AnyArray, ""]
@@ -35,6 +36,8 @@ _MAX_FLOOR = 1e-5
 """Keeps an iterate that has run away from excusing its own residual as rounding."""
 _MIN_PROGRESS = 0.9
 """A round that leaves more of the residual than this has stalled."""
+PATIENCE = 60
+"""Iterations, after which a solve that is not half done needs a better preconditioner."""
 WEAKEST_REDUCTION = 0.3
 """The least that is asked of one round, however much rounding is magnified."""
 
@@ -51,6 +54,11 @@ class Converged(NamedTuple):
     @property
     def succeeded(self) -> Bool[AnyArray, ""]:
         return self.residual <= self.needed
+
+    @property
+    def is_half_done(self) -> Bool[AnyArray, ""]:
+        """Whether it has gained half of the digits that are needed."""
+        return self.residual**2 <= self.needed
 
 
 class _Round(NamedTuple):
@@ -78,14 +86,25 @@ class PeriodicSystem:
         self._inverse = self._averaged.inverse(ridge)
 
         def iterate(_: int, guess: Layer) -> Layer:
-            guess = self._inverse.solve(guess)
+            guess = self._inverse.solve(self._fed(guess))
             return guess / (self._weights @ guess)
 
         self.guess = _loops.for_loop(self.xp, iterations, iterate, np.ones(len(self._weights)))
         self.source = self.xp.broadcast_to(self.guess, (len(self._quadrature), len(self.guess)))
+        self._fit(self.source)
         self._inverse, lifetime = self._allow_for_stirring()
         self.amplification = self.xp.maximum(1.0, lifetime)
         """Roughly the periods that the slowest mode lasts, and so error divided by residual."""
+
+    def _fed(self, guess: Layer) -> Layer:
+        """The source for the next step of inverse iteration."""
+        return guess
+
+    def _fit(self, u: Nodal) -> None:
+        """Prepare `_march` for a density like u."""
+
+    def _march(self, sources: Nodal, start: Layer, transpose: bool = False) -> Nodal:
+        return self.period.march(sources, start, transpose)
 
     def _slow_response(self, r: Layer, transpose: bool = False) -> Layer:
         """The time-averaged equation's answer to a source without mass."""
@@ -113,7 +132,7 @@ class PeriodicSystem:
 
         def test_by_marching() -> tuple[Inverse, Scalar]:
             measure = self._slowest_mode(transpose=True)
-            after = self.period.march(xp.zeros(self.source.shape), slowest)[-1]
+            after = self._march(xp.zeros(self.source.shape), slowest)[-1]
             loss = xp.abs(1 - (measure @ after) / (measure @ slowest))
             stirred = (lifetime > 1 / _SLOW) & (loss > _SLOW)
             return _loops.branch(
@@ -128,9 +147,11 @@ class PeriodicSystem:
 
     def rounding(self, u: Nodal) -> Scalar:
         """The residual that rounding errors alone leave for a solution like u."""
-        size = self.xp.abs(u)
-        in_time = _TIME_DERIVATIVE_NORM * size / self.period.elements.widths.min()
-        return _ROUNDING * self.xp.linalg.norm(self._averaged.magnitude(size) + in_time)
+        elements = self.period.elements
+        size = self.xp.abs(self.period.by_element(u)[:, -1])  # an element's end stands for it
+        in_time = _TIME_DERIVATIVE_NORM * size / elements.widths.min()
+        terms = self.xp.linalg.norm(self._averaged.magnitude(size) + in_time)
+        return _ROUNDING * elements.stages**0.5 * terms
 
     def _normalisation(self, u: Nodal, transpose: bool) -> Float[AnyArray, "#nodes cells"]:
         weights = self.period.operator.weights
@@ -143,11 +164,15 @@ class PeriodicSystem:
         result += self._normalisation(u, transpose)
         return result
 
+    def defect(self, u: Nodal, sharp: bool, fields: Fields | None = None) -> Nodal:
+        """The truncation error in space, as a source."""
+        return self.period.defect(u, sharp, fields)
+
     def precondition(self, r: Nodal, transpose: bool = False) -> Nodal:
         constant = self._normalisation(r, transpose)
         sources = r - constant
         mean = sources.sum(axis=0) if transpose else self._quadrature @ sources
-        z = self.period.march(sources, self._slow_response(mean, transpose), transpose)
+        z = self._march(sources, self._slow_response(mean, transpose), transpose)
         z += constant
         return z
 
@@ -161,7 +186,19 @@ class PeriodicSystem:
     ) -> tuple[Nodal, Int[AnyArray, ""]]:
         apply = functools.partial(self.apply, transpose=transpose)
         precondition = functools.partial(self.precondition, transpose=transpose)
-        return self.period.gmres(apply, precondition, rhs, atol, max_iterations, report)
+        return self.period.gmres(
+            apply, precondition, rhs, atol, max_iterations, report, repeated=True
+        )
+
+    def density(
+        self,
+        start: Nodal,
+        tolerance: Float[ArrayLike, ""],
+        max_iterations: Int[ArrayLike, ""],
+        report: Callable[[], object] = lambda: None,
+    ) -> Converged:
+        """The periodic density, with a mean mass of one."""
+        return self.converge(self.source, start, tolerance, max_iterations, report=report)
 
     def converge(
         self,
@@ -172,8 +209,29 @@ class PeriodicSystem:
         transpose: bool = False,
         report: Callable[[], object] = lambda: None,
     ) -> Converged:
-        """Rounds of GMRES on the true residual, until the error is within a relative tolerance,
-        or rounding allows no better, or they stall."""
+        """Until the error is within a relative tolerance, or rounding allows no better, or the
+        solve stalls. A slow one sharpens the period's inverses."""
+        if not (self.period.can_sharpen and np.greater(max_iterations, PATIENCE)):
+            return self._rounds(rhs, start, tolerance, max_iterations, transpose, report)
+        first = self._rounds(rhs, start, tolerance, PATIENCE, transpose, report)
+        if first.succeeded or first.iterations < PATIENCE:
+            return first
+        if not first.is_half_done:
+            self.period.sharpen()
+        remaining = max_iterations - first.iterations
+        rest = self._rounds(rhs, first.solution, tolerance, remaining, transpose, report)
+        return rest._replace(iterations=first.iterations + rest.iterations)
+
+    def _rounds(
+        self,
+        rhs: Nodal,
+        start: Nodal,
+        tolerance: Float[ArrayLike, ""],
+        max_iterations: Int[ArrayLike, ""],
+        transpose: bool,
+        report: Callable[[], object],
+    ) -> Converged:
+        """Of GMRES, each on the true residual."""
         xp = self.xp
         size = xp.linalg.norm(rhs)
         size = xp.where(size > 0, size, 1)

@@ -1,19 +1,22 @@
 """A period on the host, with SciPy's sparse factorisations."""
 
+import functools
 import hashlib
+import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Float, Inexact, Int
 from scipy import sparse
 
-from pfp_jax._runtime._devices import in_threads
+from pfp_jax._runtime._devices import in_threads, memory_limit
+from pfp_jax.core._grid import Grid
 from pfp_jax.discretisation._elements import Elements, radau
 from pfp_jax.discretisation._operator import Fields, Operator, SciPyOperator
 from pfp_jax.discretisation._period import (
     FROZEN_DISSIPATION,
-    KRYLOV_VECTORS,
     Averaged,
     Element,
     Inverse,
@@ -22,18 +25,55 @@ from pfp_jax.discretisation._period import (
     Nodal,
     Period,
     Stages,
+    cycle_length,
     diagonalised,
     differentiation,
+    is_factorised,
     time_average,
 )
 from pfp_jax.linalg import _scipy_krylov
-from pfp_jax.linalg._algebraic_multigrid import AlgebraicMultigrid
-from pfp_jax.linalg._superlu import factorise, factorise_banded
+from pfp_jax.linalg._banded import factorise_banded
+from pfp_jax.linalg._scipy_multigrid import SciPyMultigrid
+from pfp_jax.linalg._superlu import factorise, trim_heap
 
 T = TypeVar("T")
 
 _MIN_CELLS_FOR_THREADS = 4000
 """Threads pay only once the work on an element outweighs Python's own share of it."""
+_SHORTEST_SINGLE_CYCLE = 12
+"""For grids on which memory is scarcer than time."""
+_SHARP_ORDER, _SHARP_FILL = 4, 4
+"""Of the factors of a sharpened period, and how many times larger they are."""
+_SHARP_SHARE = 1 / 4
+"""Of the memory, which they may take."""
+
+
+def inverse_bytes(grid: Grid) -> float:
+    """For each unknown, of banded factors, of sparse ones, or of multigrid's levels."""
+    return {1: 2500, 2: 45 * math.log2(grid.cells), 3: 48}[grid.dim]
+
+
+def krylov_basis(grid: Grid, unknowns: int, repeated: bool) -> _scipy_krylov.Basis:
+    """Single precision serves only beside multigrid, which magnifies no slow mode much."""
+    if repeated and not is_factorised(grid):
+        return _scipy_krylov.Basis(
+            cycle_length(grid, 4 * unknowns, _SHORTEST_SINGLE_CYCLE), single=True
+        )
+    return _scipy_krylov.Basis(cycle_length(grid, 8 * unknowns), single=False)
+
+
+def _each(work: Callable[[int], T], indices: Iterable[int], cells: int) -> list[T]:
+    return in_threads(work, indices) if cells > _MIN_CELLS_FOR_THREADS else list(map(work, indices))
+
+
+def _assembled(operator: Operator, fields: Fields) -> sparse.csr_array:
+    """By a copy of the operator, which would otherwise keep a large matrix for each term."""
+    return replace(operator).matrix(fields)
+
+
+def _as_real(matrix: Inexact[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows parts"]:
+    """With real and imaginary parts in neighbouring columns."""
+    return np.ascontiguousarray(matrix).view(float)
 
 
 class _BandedInverse:
@@ -41,54 +81,75 @@ class _BandedInverse:
 
     def __init__(self, operator: Operator, fields: Fields, width: float) -> None:
         stages, cells = fields[0].shape
-        space = sparse.block_diag([operator.matrix([f[j] for f in fields]) for j in range(stages)])
-        whole = sparse.kron(differentiation(stages) / width, sparse.eye_array(cells)) - space
-        by_cell = np.arange(stages * cells).reshape(stages, cells).T.ravel()
-        self._factors = factorise_banded(whole.tocsr()[by_cell][:, by_cell])
+        (rows, columns), entries = operator.entries(fields)
+        # The unknowns go cell by cell. L joins the cells at each stage, and ∂ₜ a cell's stages.
+        own = np.arange(stages * cells, dtype=np.int32).reshape(cells, stages)
+        rows = np.concatenate([own[rows], own.repeat(stages, axis=1)], axis=None)
+        columns = np.concatenate([own[columns], np.tile(own, stages)], axis=None)
+        in_time = np.tile(differentiation(stages).ravel() / width, cells)
+        whole = np.concatenate([-entries, in_time], axis=None), (rows, columns)
+        self._factors = factorise_banded(sparse.coo_array(whole, shape=(own.size, own.size)))
 
     def solve(self, rhs: Stages, transpose: bool = False) -> Stages:
         return self._factors.solve(rhs.T.ravel(), transpose).reshape(-1, len(rhs)).T
 
 
+class _Factors:
+    """Of shift − L for each of some shifts, to solve for one row each."""
+
+    def __init__(self, matrix: sparse.csr_array, shifts: Inexact[np.ndarray, " shifts"]) -> None:
+        self._factors = [factorise(s * sparse.eye_array(matrix.shape[0]) - matrix) for s in shifts]
+
+    def solve(
+        self, rhs: Inexact[np.ndarray, "shifts cells"], transpose: bool = False
+    ) -> np.ndarray:
+        def for_shift(index: int) -> np.ndarray:
+            return self._factors[index].solve(rhs[index], transpose)
+
+        return np.array(_each(for_shift, range(len(rhs)), cells=rhs.shape[1]))
+
+
 class _FrozenInverse:
-    """Of the second-order operator, with its coefficients frozen at their mean over the element."""
+    """Of a low-order operator, with its coefficients frozen at their mean over the element."""
 
     def __init__(self, low_order: Operator, fields: Fields, width: float) -> None:
-        stages, cells = fields[0].shape
-        mean = time_average(radau(stages)[1][-1], fields)
-        frozen = low_order.matrix(low_order.with_less_dissipation(mean, FROZEN_DISSIPATION))
-        invert = factorise if low_order.grid.dim == 2 else AlgebraicMultigrid
+        stages, grid = len(fields[0]), low_order.grid
         rates = diagonalised(stages).rates / width
-        self._inverses = [invert(rate * sparse.eye_array(cells) - frozen) for rate in rates]
-        # SuperLU lets go of the GIL, and pyamg does not.
-        self._threaded = invert is factorise and cells > _MIN_CELLS_FOR_THREADS
+        mean = functools.partial(time_average, radau(stages)[1][-1], fields)
+        self._shifted: Inverse
+        if grid.dim == 2:
+            share = FROZEN_DISSIPATION if low_order.order == 2 else 1
+            frozen = low_order.with_less_dissipation(mean(), share)
+            self._shifted = _Factors(low_order.matrix(frozen), rates)
+        else:
+            bare, matrix = replace(low_order), low_order.matrix(mean())
+            self._shifted = SciPyMultigrid(
+                matrix, grid.shape, rates, again=lambda: _assembled(bare, mean())
+            )
 
     def solve(self, rhs: Stages, transpose: bool = False) -> Stages:
-        def each(rows: np.ndarray) -> list[np.ndarray]:
-            def for_rate(index: int) -> np.ndarray:
-                return self._inverses[index].solve(rows[index], transpose)
-
-            indices = range(len(rows))
-            return in_threads(for_rate, indices) if self._threaded else list(map(for_rate, indices))
-
-        return diagonalised(len(rhs)).solve(each, rhs, transpose)
+        """In real products, since NumPy would make complex copies of real operands."""
+        into, back = diagonalised(len(rhs)).oriented(transpose)
+        rows = (rhs.T @ _as_real(into.T)).view(into.dtype).T
+        return _as_real(back.conj()) @ _as_real(self._shifted.solve(rows, transpose).T).T
 
 
 class _SciPyAveraged(Averaged):
     def __init__(self, operator: Operator, fields: Fields) -> None:
         super().__init__(operator)
-        self._matrix = self.operator.matrix(fields)
-        self._absolute = abs(self._matrix)
+        self._matrix = _assembled(self.operator, fields)
 
     def diagonal(self) -> Layer:
         return self._matrix.diagonal()
 
     def magnitude(self, u: Nodal) -> Nodal:
-        return (self._absolute @ u.T).T
+        return (abs(self._matrix) @ u.T).T
 
     def inverse(self, ridge: Float[ArrayLike, ""]) -> Inverse:
-        shifted = ridge * sparse.eye_array(self.operator.grid.cells) - self._matrix
-        return factorise(shifted) if self.is_exact else AlgebraicMultigrid(shifted)
+        grid = self.operator.grid
+        if self.is_exact:
+            return factorise(ridge * sparse.eye_array(grid.cells) - self._matrix)
+        return SciPyMultigrid(self._matrix, grid.shape, np.atleast_1d(ridge), self._matrix.copy)
 
 
 class SciPyPeriod(Period):
@@ -98,16 +159,29 @@ class SciPyPeriod(Period):
 
     def __init__(self, operator: Operator, elements: Elements, fields: Fields) -> None:
         super().__init__(operator, elements, fields)
-        self._low_order = operator.with_order(2)
-        names = [self._name(index) for index in range(len(elements))]
-        distinct = {name: index for index, name in enumerate(names)}
-        built = dict(zip(distinct, self._each(self._build, distinct.values()), strict=True))
-        self._parts = [built[name] for name in names]
+        self._parts = self._built(operator.with_order(2))
+        sharp_bytes = _SHARP_FILL * inverse_bytes(operator.grid) * fields[0].size
+        self.can_sharpen = (
+            operator.grid.dim == 2
+            and operator.order >= _SHARP_ORDER
+            and sharp_bytes < _SHARP_SHARE * memory_limit()
+        )
 
-    def _each(self, work: Callable[[int], T], indices: Iterable[int]) -> list[T]:
-        if self.operator.grid.cells > _MIN_CELLS_FOR_THREADS:
-            return in_threads(work, indices)
-        return [work(index) for index in indices]
+    def sharpen(self) -> None:
+        self.can_sharpen, self.is_sharp = False, True
+        self._parts = []  # the old factors go first
+        self._parts = self._built(self.operator.with_order(_SHARP_ORDER))
+
+    def _built(self, low_order: Operator) -> list[Element]:
+        grid, names = self.operator.grid, list(map(self._name, range(len(self.elements))))
+        distinct = {name: index for index, name in enumerate(names)}
+        # Assembling multigrid's levels leaves as much again in gaps, which no large array fits.
+        tidy = (lambda: None) if is_factorised(grid) else trim_heap
+        tidy()
+        parts = _each(functools.partial(self._build, low_order), distinct.values(), grid.cells)
+        tidy()
+        built = dict(zip(distinct, parts, strict=True))
+        return [built[name] for name in names]
 
     def _own_fields(self, index: int) -> Fields:
         stages = self.elements.stages
@@ -116,15 +190,16 @@ class SciPyPeriod(Period):
     def _name(self, index: int) -> bytes:
         digest = hashlib.sha1(f"{self.elements.widths[index]:.10e}".encode(), usedforsecurity=False)
         for field in self._own_fields(index):
-            digest.update(np.ascontiguousarray(field).data)
+            if field.strides[0]:  # or else it is one row, repeated throughout the period
+                digest.update(np.ascontiguousarray(field).data)
         return digest.digest()
 
-    def _build(self, index: int) -> Element:
+    def _build(self, low_order: Operator, index: int) -> Element:
         fields, width = self._own_fields(index), self.elements.widths[index]
         space = SciPyOperator(self.operator, fields)
         if self.operator.grid.dim == 1:
             return Element(width, space, _BandedInverse(self.operator, fields, width))
-        return Element(width, space, _FrozenInverse(self._low_order, fields, width))
+        return Element(width, space, _FrozenInverse(low_order, fields, width))
 
     def map(self, work: Callable[..., Stages], *arrays: Float[np.ndarray, "elements ..."]) -> Nodal:
         result = np.empty(arrays[0].shape)
@@ -132,7 +207,7 @@ class SciPyPeriod(Period):
         def fill(index: int) -> None:
             result[index] = work(self._parts[index], *(array[index] for array in arrays))
 
-        self._each(fill, range(len(self._parts)))
+        _each(fill, range(len(self._parts)), self.operator.grid.cells)
         return result.reshape(-1, self.operator.grid.cells)
 
     def scan(
@@ -165,6 +240,8 @@ class SciPyPeriod(Period):
         atol: Any,
         max_iterations: Any,
         report: Callable[[], object] = lambda: None,
+        repeated: bool = False,
     ) -> tuple[Float[np.ndarray, "*shape"], Int[Any, ""]]:
-        limits = float(atol), int(max_iterations), KRYLOV_VECTORS
+        basis = krylov_basis(self.operator.grid, rhs.size, repeated)
+        limits = float(atol), int(max_iterations), basis
         return _scipy_krylov.gmres(apply, precondition, rhs, *limits, report)

@@ -38,7 +38,7 @@ def _damping(_: float, width: int) -> Float[np.ndarray, " width"]:
 @dataclass(frozen=True)
 class Stencils:
     """The square matrices of one axis. Face j lies after cell j. Unless the axis wraps, the last
-    face is the box's edge, which no flux crosses, and its rows and columns are empty."""
+    face is the box's edge, and its rows and columns are empty: no flux crosses it but by `Exit`."""
 
     value: sparse.csr_array
     """Cells to faces: F."""
@@ -102,6 +102,16 @@ def stencils(size: int, order: int, edges: tuple[Edge, Edge], sharp: bool = Fals
         ),
         weights=weights,
     )
+
+
+def at_wall(count: int) -> Float[np.ndarray, " count"]:
+    """Weights for the value at a wall, from the cells beside it, nearest first."""
+    return _weights(0.5, count, 0, averaged=False)
+
+
+def slope_from_zero(count: int) -> Float[np.ndarray, " count"]:
+    """The same for the inward slope of a function that is zero at the wall: of x times another."""
+    return at_wall(count) / (0.5 + np.arange(count))
 
 
 def _divergence(

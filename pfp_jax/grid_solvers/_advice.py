@@ -4,6 +4,7 @@ import numpy as np
 
 from pfp_jax.core._grid import Grid
 from pfp_jax.grid_solvers._assessment import MAX_STRAY_MASS, Errors
+from pfp_jax.grid_solvers._exit_rates import RateErrors
 from pfp_jax.linalg._superlu import SINGULAR
 
 MORE_ELEMENTS = (
@@ -53,7 +54,9 @@ def _cut_off(errors: Errors, grid: Grid) -> str:
     )
 
 
-def messages(errors: Errors, grid: Grid, fixed_elements: bool) -> list[str]:
+def messages(
+    errors: Errors, grid: Grid, fixed_elements: bool, of_rates: RateErrors | None = None
+) -> list[str]:
     """Why a solve failed, or else each of its warnings."""
     if not errors.converged:
         ended = errors.residual, errors.needed_residual, errors.iterations, errors.amplification
@@ -70,9 +73,9 @@ def messages(errors: Errors, grid: Grid, fixed_elements: bool) -> list[str]:
             f"{errors.negative_mass:.2g}. Raise its `shape`, first from {grid.shape[axis]} to "
             f"{2 * grid.shape[axis]} cells along coordinate {axis}, or tighten its `bounds`."
         )
+    remedy = MORE_ELEMENTS if fixed_elements else "Raise the grid's `layers`."
     if faults.coarse_in_time:
-        remedy = MORE_ELEMENTS if fixed_elements else "Raise the grid's `layers`."
         found.append(
             f"The period is not resolved: the error in time is about {in_time:.2g}. {remedy}"
         )
-    return found
+    return found if found or of_rates is None else of_rates.messages(remedy)

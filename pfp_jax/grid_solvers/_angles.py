@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pfp_jax._runtime._arrays import is_traced, namespace, read_only
 from pfp_jax.core import _checks
+from pfp_jax.core._absorbing import refuse_absorbing
 from pfp_jax.core._checks import require_memory
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._results import Record, Result, summary
@@ -117,6 +118,8 @@ def principal_angles(
         interior_times: with `span`, impose the equation only at the layers between the first and
             the last, as the paper does. That is one step fewer than `project` imposes.
     """
+    _checks.instance("sde", sde, PeriodicSDE)
+    refuse_absorbing(sde, "pfp.principal_angles")
     thickness = _checks.count("thickness", thickness)
     if interior_times and span is None:
         raise ValueError(

@@ -16,7 +16,7 @@ from pfp_jax._runtime._callbacks import call_host
 from pfp_jax._runtime._devices import float64, memory_limit, single_threaded_blas
 from pfp_jax.core import _checks
 from pfp_jax.core._errors import ConvergenceError, warn
-from pfp_jax.core._results import Status
+from pfp_jax.core._results import Status, tagged
 from pfp_jax.discretisation._elements import Elements
 from pfp_jax.discretisation._jax_period import JaxPeriod
 from pfp_jax.discretisation._operator import Fields, Operator
@@ -32,8 +32,16 @@ _MIN_BATCH_FOR_JAX = 32
 """In one dimension JAX solves ten times as fast, but first takes seconds to compile. A batch of
 this size repays that within a few calls."""
 
+_TIME_ERRORS = (1e-6, 2e-3)
+"""Unless a tolerance below the usual one asks for less. That takes many more elements."""
+_USUAL_TOLERANCE = 1e-8
+_TIME_SHARE = 1 / 10
+"""Of such a tolerance: the aim in time, which refinement may miss by a factor of four."""
+_LEAST_TIME_ERROR = 1e-13
+"""Below this an element's highest coefficient is rounding."""
+
 _MODEL_FAULTS = {
-    Status.NOT_FINITE: "`drift` or `diffusion` is not finite on the grid",
+    Status.NOT_FINITE: "`drift` or `diffusion` is not finite on the grid, or walls are wrong",
     Status.NOT_PERIODIC: "`drift` or `diffusion` is not periodic, in time or around a circle",
 }
 
@@ -45,9 +53,12 @@ class SolverOptions:
     progress: bool
     memory: float = field(default_factory=lambda: memory_limit() / 2)
     """Bytes beyond which time is not refined."""
-    time_errors: tuple[float, float] = (1e-6, 2e-3)
+    time_errors: tuple[float, float] = _TIME_ERRORS
     """The aim in time is the error in space, kept within these limits."""
     backend: Route = "scipy"
+    charge: Callable[[int, int], None] = lambda unknowns, iterations: None
+    """Is told of SciPy's work as it is done: each set-up as no iterations, then each iteration.
+    It may raise, to end the solve."""
 
 
 def checked_options(
@@ -70,10 +81,14 @@ def checked_options(
     chosen: Route = backend or ("jax" if on_gpu else "scipy")
     if backend is None and platform == "cpu" and traced and batches_well:
         chosen = "by batch size"
+    tolerance, (finest, coarsest) = _checks.positive("tolerance", tolerance), _TIME_ERRORS
+    if tolerance < _USUAL_TOLERANCE:
+        finest = max(_TIME_SHARE * tolerance, _LEAST_TIME_ERROR)
     return SolverOptions(
-        _checks.positive("tolerance", tolerance),
+        tolerance,
         _checks.count("max_iterations", max_iterations),
         progress,
+        time_errors=(finest, coarsest),
         backend=chosen,
     )
 
@@ -179,6 +194,7 @@ def reported(
                 warn(*(message + ending for message in explain(member)))
         return codes
 
+    status = tagged(status)
     if options.backend == "jax":  # which promises to stay on the device
         return status
     like = jax.ShapeDtypeStruct(status.shape, status.dtype)

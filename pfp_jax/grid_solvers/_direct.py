@@ -1,7 +1,6 @@
 """The periodic density on given elements, for either backend, and their refinement."""
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,60 +10,54 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pfp_jax._runtime._progress import progress_bar
-from pfp_jax.core import _checks
 from pfp_jax.core._errors import ConvergenceError
-from pfp_jax.core._grid import Grid
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.discretisation._elements import Elements, pieces_for
-from pfp_jax.discretisation._fields import checked_fields
-from pfp_jax.discretisation._jax_period import MAX_FACTOR_BYTES
+from pfp_jax.discretisation._elements import Elements
 from pfp_jax.discretisation._operator import Fields, Operator
-from pfp_jax.discretisation._period import KRYLOV_VECTORS, Nodal, Period
-from pfp_jax.discretisation._periodic_system import PeriodicSystem
+from pfp_jax.discretisation._period import Nodal, Period
+from pfp_jax.discretisation._periodic_system import PATIENCE, Converged, PeriodicSystem
+from pfp_jax.discretisation._reentry import Resets
+from pfp_jax.discretisation._reentry_system import ReentrySystem, system_for
 from pfp_jax.discretisation._scipy_period import SciPyPeriod
 from pfp_jax.discretisation._timing import Timing
 from pfp_jax.grid_solvers import _advice
-from pfp_jax.grid_solvers._assessment import Context, Errors, measure
+from pfp_jax.grid_solvers._assessment import Context, Errors, measure, truncation
 from pfp_jax.grid_solvers._backends import Route, SolverOptions, run_now, with_period
+from pfp_jax.grid_solvers._exit_rates import RateErrors, as_signal, measure_exits
+from pfp_jax.grid_solvers._memory import check_memory, compact_fields
 from pfp_jax.grid_solvers._outside import outer_wells
-from pfp_jax.linalg._scipy_krylov import RECYCLED_VECTORS
+from pfp_jax.grid_solvers._splitting import Level
+from pfp_jax.grid_solvers._walled import Coefficients, Outcome, Posed, outcome
 
 _MAX_REFINEMENTS = 6
 """Each can quarter an element, so six reach below the shortest pulse that is seen."""
-_REFINEMENT_MARGIN = 4
-"""An error within this factor of its target is not worth a new set of factors."""
-_RIPPLE_REDUCTION = 8
-"""Asked of the error in time while it leaves ripples: twice the margin, so that it refines."""
-_WORK_VECTORS = 12
-"""Solutions, residuals and temporaries that live beside the Krylov basis."""
+_ROUGH_SHARE = 1 / 4
+"""Of the coarsest error in time: the tolerance of a solve that only shows where to refine."""
+_LEAST_SAVING = 10
+"""Such a solve is not worth a restart unless its tolerance is this many times the real one."""
 
 
-def bytes_needed(grid: Grid, nodes: int, backend: Route = "scipy") -> float:
-    """Krylov vectors, coefficients in three copies, and the preconditioner's factors."""
-    vectors = KRYLOV_VECTORS + _WORK_VECTORS + 3 * grid.dim * (grid.dim + 2)
-    unknowns = grid.cells * nodes
-    if backend == "jax":
-        factors = min(4 * grid.cells / max(grid.shape) * unknowns, MAX_FACTOR_BYTES)
-        return 8 * (vectors + KRYLOV_VECTORS) * unknowns + factors
-    # Bytes for each unknown, of banded factors, of sparse ones, and of multigrid's levels.
-    factors = {1: 2500, 2: 45 * math.log2(grid.cells), 3: 700}[grid.dim]
-    return (8 * (vectors + 2 * RECYCLED_VECTORS) + factors) * unknowns
-
-
-def check_memory(grid: Grid, nodes: int, backend: Route) -> None:
-    require = _checks.require_device_memory if backend == "jax" else _checks.require_memory
-    what = f"`grid`, with {grid.cells:,} cells at {nodes} times,"
-    require(bytes_needed(grid, nodes, backend), what, "Use a smaller `shape` or fewer `layers`.")
+def _measured(
+    system: PeriodicSystem, found: Converged, context: Context, max_iterations: int
+) -> tuple[Errors, RateErrors | None]:
+    if isinstance(system, ReentrySystem):
+        return measure_exits(system, found, context, max_iterations)
+    truncated = truncation(system, found.solution, context, max_iterations)
+    return measure(system, found, context, truncated), None
 
 
 def solve_and_measure(
-    period: Period, context: Context, start: Nodal | None, tolerance: float, max_iterations: int
-) -> tuple[Nodal, Errors]:
+    period: Period,
+    resets: Resets,
+    context: Context,
+    start: Nodal | None,
+    tolerance: float,
+    max_iterations: int,
+) -> tuple[Nodal, Errors, RateErrors | None]:
     """The probability of each cell at each node, and its errors. It neither warns nor raises."""
-    system = PeriodicSystem(period)
-    start = system.source if start is None else start
-    found = system.converge(system.source, start, tolerance, max_iterations)
-    return found.solution, measure(system, found, context, max_iterations)
+    system = system_for(period, resets)
+    found = system.density(system.source if start is None else start, tolerance, max_iterations)
+    return found.solution, *_measured(system, found, context, max_iterations)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -77,10 +70,12 @@ def density_kernel(
     start: Float[Array, "nodes cells"] | None,
     tolerance: float,
     max_iterations: int,
-) -> tuple[Float[Array, "nodes cells"], Errors]:
+    resets: Resets = (),
+) -> tuple[Float[Array, "nodes cells"], Errors, RateErrors | None]:
     """`solve_and_measure`, compiled. No model enters it, so all those on a grid share its code."""
-    like = jnp.zeros_like(fields[0]), Errors.like(operator.grid.dim)
-    arguments = context, start, tolerance, max_iterations
+    of_rates = RateErrors.like(len(operator.exits)) if operator.exits else None
+    like = jnp.zeros_like(fields[0]), Errors.like(operator.grid.dim), of_rates
+    arguments = resets, context, start, tolerance, max_iterations
     return with_period(solve_and_measure, like, backend, operator, elements, fields, *arguments)
 
 
@@ -95,75 +90,116 @@ class Solution:
     warnings: list[str]
     period: SciPyPeriod | None
     """With its factors, for a caller that has more to solve."""
+    exits: tuple[Outcome, RateErrors] | None = None
+    """Among absorbing walls."""
+
+
+class _Next(NamedTuple):
+    """The elements to try next, and what earlier ones have shown."""
+
+    elements: Elements
+    unresolved: bool = False
+    """Whether even these aim only at the coarsest error in time."""
+    stalled: bool = False
+    """Whether a solve has needed a better preconditioner."""
 
 
 class _Attempt(NamedTuple):
     masses: Float[np.ndarray, "nodes cells"]
     iterations: int
-    errors: Errors | None
-    """None if time was so far from resolved that they were not worth measuring."""
-    period: SciPyPeriod | None
+    next: _Next | None
+    errors: Errors | None = None
+    """None if it was clear, before they were measured, that the elements must be split."""
+    period: SciPyPeriod | None = None
+    rate_errors: RateErrors | None = None
 
 
-@dataclass(frozen=True)
-class _Level:
-    """One set of elements, and the judgement of whether it needs refining."""
+def _next(level: Level, masses: Nodal, target: float, stalled: bool = False) -> _Next | None:
+    finer = level.finer(masses, target)
+    return None if finer is None else _Next(finer, target == level.options.time_errors[1], stalled)
 
-    operator: Operator
-    elements: Elements
-    options: SolverOptions
-    may_refine: bool
 
-    def finer(self, masses: Nodal, target: float) -> Elements | None:
-        """Elements that would meet the target, if these do not and there is room for more."""
-        errors = self.elements.errors(masses)
-        if not (self.may_refine and errors.max() > _REFINEMENT_MARGIN * target):
-            return None
-        finer = self.elements.split(pieces_for(errors, target))
-        needed = bytes_needed(self.operator.grid, len(finer.nodes), self.options.backend)
-        return finer if needed <= self.options.memory else None
+def _following(
+    level: Level, masses: Nodal, errors: Errors, of_rates: RateErrors | None, stalled: bool = False
+) -> _Next | None:
+    """The flux through a wall may vary faster than the density does, and be known better."""
+    following = _next(level, masses, level.target(masses, errors), stalled)
+    if following or of_rates is None:
+        return following
+    rates = as_signal(level.elements, level.operator.exit_rates(level.fields, masses))
+    return _next(level, rates, max(float(of_rates.space), level.options.time_errors[0]), stalled)
 
-    def target(self, attempt: _Attempt) -> float:
-        """The error in time to aim for."""
-        finest, coarsest = self.options.time_errors
-        if attempt.errors is None or self.finer(attempt.masses, coarsest):
-            return coarsest
-        target = float(np.clip(attempt.errors.space, finest, coarsest))
-        # Small errors in time add up to ripples, where a narrow density travels far.
-        largest = self.elements.errors(attempt.masses).max()
-        if largest > attempt.errors.space and attempt.errors.negative_mass > target:
-            return min(target, largest / _RIPPLE_REDUCTION)
-        return target
 
-    def with_scipy(
-        self, fields: Fields, context: Context, start: Nodal | None, rough_tolerance: float
-    ) -> _Attempt:
-        """While time is far from resolved, a rough solution shows well enough where to refine."""
-        options, period = self.options, SciPyPeriod(self.operator, self.elements, fields)
-        system, iterations = PeriodicSystem(period), 0
-        masses = np.array(system.source) if start is None else start
-        tolerances = [rough_tolerance] if rough_tolerance > options.tolerance else []
-        for tolerance in [*tolerances, options.tolerance]:
-            with progress_bar("solve", None, "iterations", options.progress) as bar:
-                found = system.converge(
-                    system.source, masses, tolerance, options.max_iterations, report=bar.update
-                )
-            if not found.succeeded:
-                ended = found.residual, found.needed, found.iterations, system.amplification
-                raise ConvergenceError(_advice.not_converged(*ended))
-            masses, iterations = found.solution, iterations + found.iterations
-            if self.finer(masses, options.time_errors[1]):
-                return _Attempt(masses, iterations, None, None)
-        errors = measure(system, found, context, options.max_iterations)
-        return _Attempt(masses, iterations, errors, period)
+def _converge(
+    system: PeriodicSystem, start: Nodal, tolerance: float, limit: int, options: SolverOptions
+) -> Converged:
+    with progress_bar("solve", None, "iterations", options.progress) as bar:
 
-    def with_jax(self, fields: Fields, context: Context, start: Nodal | None) -> _Attempt:
-        problem = self.operator, self.elements.as_arrays(), fields, context, start
-        limits = self.options.tolerance, self.options.max_iterations
-        masses, errors = run_now(density_kernel, "jax", *problem, *limits)
-        if not errors.converged:
-            raise ConvergenceError(*_advice.messages(errors, self.operator.grid, False))
-        return _Attempt(masses, int(errors.iterations), errors, None)
+        def report() -> None:
+            bar.update()
+            options.charge(start.size, 1)
+
+        return system.density(start, tolerance, limit, report)
+
+
+def _with_scipy(
+    level: Level, resets: Resets, context: Context, start: Nodal | None, plan: _Next
+) -> _Attempt:
+    """It stops as soon as it is clear that the elements must be split: when a rough solution shows
+    it, or when they are too long for the preconditioner."""
+    options, period = level.options, SciPyPeriod(level.operator, level.elements, level.fields)
+    if plan.stalled and period.can_sharpen:
+        period.sharpen()
+    system, iterations, coarsest = system_for(period, resets), 0, options.time_errors[1]
+    masses = np.array(system.source) if start is None else start
+    tolerances, rough = [options.tolerance], _ROUGH_SHARE * coarsest
+    in_doubt = level.may_refine and (plan.unresolved or (level.is_costly and start is None))
+    if in_doubt and rough > _LEAST_SAVING * options.tolerance:
+        tolerances.insert(0, rough)
+
+    steadier = None if plan.stalled or options.max_iterations <= PATIENCE else level.steadier()
+    if steadier is not None:
+        found = _converge(system, masses, tolerances[0], PATIENCE, options)
+        masses, iterations = found.solution, found.iterations
+        if iterations >= PATIENCE and not found.is_half_done:
+            return _Attempt(masses, iterations, _Next(steadier, stalled=True))
+
+    for tolerance in tolerances:
+        found = _converge(system, masses, tolerance, options.max_iterations, options)
+        if not found.succeeded:
+            ended = found.residual, found.needed, found.iterations, system.amplification
+            raise ConvergenceError(_advice.not_converged(*ended))
+        masses, iterations = found.solution, iterations + found.iterations
+        is_rough, stalled = tolerance > options.tolerance, plan.stalled or period.is_sharp
+        target = level.previewed_target(system, masses) if is_rough else coarsest
+        if following := _next(level, masses, target, stalled):
+            return _Attempt(masses, iterations, following)
+    errors, of_rates = _measured(system, found, context, options.max_iterations)
+    following = _following(level, masses, errors, of_rates, stalled)
+    return _Attempt(masses, iterations, following, errors, period, of_rates)
+
+
+def _with_jax(level: Level, resets: Resets, context: Context, start: Nodal | None) -> _Attempt:
+    problem = level.operator, level.elements.as_arrays(), level.fields, context, start
+    limits = level.options.tolerance, level.options.max_iterations
+    masses, errors, of_rates = run_now(density_kernel, "jax", *problem, *limits, resets)
+    if not errors.converged:
+        raise ConvergenceError(*_advice.messages(errors, level.operator.grid, False))
+    following = _following(level, masses, errors, of_rates)
+    return _Attempt(masses, int(errors.iterations), following, errors, None, of_rates)
+
+
+def _solution(
+    level: Level, given: Coefficients, attempt: _Attempt, iterations: int, adaptive: bool
+) -> Solution:
+    assert attempt.errors is not None
+    errors = attempt.errors._replace(iterations=np.int32(iterations))
+    warnings = _advice.messages(errors, level.operator.grid, not adaptive, attempt.rate_errors)
+    discrete = level.operator, level.elements, level.fields
+    exits = None
+    if attempt.rate_errors is not None:
+        exits = outcome(level.operator, level.elements, given, attempt.masses), attempt.rate_errors
+    return Solution(*discrete, attempt.masses, errors, warnings, attempt.period, exits)
 
 
 def find_density(
@@ -176,28 +212,25 @@ def find_density(
 ) -> Solution:
     """Solve for a concrete model, and if `adaptive`, split the elements whose error in time is not
     small beside the error in space."""
-    grid, elements = operator.grid, timing.elements
-    wells = outer_wells(sde, grid, operator.edges)
+    grid, plan, posed = operator.grid, _Next(timing.elements), Posed(sde, operator)
+    posed.check()
+    wells = outer_wells(posed.model, grid, operator.edges)
     context = Context(np.float64(timing.forcing_error), wells, placed=np.True_)
-    iterations, rough_tolerance = 0, 0.0
-    for refinement in range(_MAX_REFINEMENTS + 1):
-        check_memory(grid, len(elements.nodes), options.backend)
-        fields = checked_fields(sde, operator, elements.inner_nodes)
-        level = _Level(operator, elements, options, adaptive and refinement < _MAX_REFINEMENTS)
+    check_memory(grid, len(plan.elements.nodes), options.backend)
+    iterations, refinements = 0, 0
+    while True:
+        options.charge(grid.cells * len(plan.elements.nodes), 0)
+        fields = compact_fields(posed.model, operator, plan.elements.inner_nodes)
+        given = posed.coefficients(plan.elements, fields)
+        may_refine = adaptive and refinements < _MAX_REFINEMENTS
+        level = Level(operator, plan.elements, fields, options, may_refine)
         if options.backend == "jax":
-            attempt = level.with_jax(fields, context, start)
+            attempt = _with_jax(level, given.resets, context, start)
         else:
-            attempt = level.with_scipy(fields, context, start, rough_tolerance)
+            attempt = _with_scipy(level, given.resets, context, start, plan)
         iterations += attempt.iterations
-        target = level.target(attempt)
-        finer = level.finer(attempt.masses, target)
-        if finer is None:
-            break
-        start, elements = elements.resample(attempt.masses, finer), finer
-        rough_tolerance = target / 2 if target == options.time_errors[1] else 0.0
-        attempt = attempt._replace(period=None)  # its factors would double the peak memory
-
-    assert attempt.errors is not None
-    errors = attempt.errors._replace(iterations=np.int32(iterations))
-    warnings = _advice.messages(errors, grid, fixed_elements=not adaptive)
-    return Solution(operator, elements, fields, attempt.masses, errors, warnings, attempt.period)
+        if attempt.next is None:
+            return _solution(level, given, attempt, iterations, adaptive)
+        start = plan.elements.resample(attempt.masses, attempt.next.elements)
+        plan, refinements = attempt.next, refinements + 1
+        del attempt, level, fields, given  # they would double the peak memory

@@ -12,6 +12,7 @@ from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax._runtime._float64 import in_float64
 from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.core import _checks
+from pfp_jax.core._absorbing import refuse_absorbing
 from pfp_jax.core._coefficients import concrete, has_tracers, is_staged
 from pfp_jax.core._errors import ConvergenceError, warn
 from pfp_jax.core._grid import Grid
@@ -26,8 +27,9 @@ from pfp_jax.discretisation._timing import fixed_timing
 from pfp_jax.grid_solvers import _advice
 from pfp_jax.grid_solvers._assessment import Errors
 from pfp_jax.grid_solvers._backends import Backend, reported, run_now, solving
-from pfp_jax.grid_solvers._direct import check_memory, density_kernel, find_density
+from pfp_jax.grid_solvers._direct import density_kernel, find_density
 from pfp_jax.grid_solvers._implicit import Sensitivity
+from pfp_jax.grid_solvers._memory import check_memory
 from pfp_jax.grid_solvers._modes import ModeErrors, find_modes, modes_kernel, pieces_for_turning
 from pfp_jax.grid_solvers._period_map import Modes
 from pfp_jax.grid_solvers._request import Request, checked_request, layout
@@ -65,6 +67,7 @@ def floquet(
     request = checked_request(
         sde, grid, order, tolerance, max_iterations, progress, backend, elements
     )
+    refuse_absorbing(sde, "pfp.floquet")
     count = _checks.count("modes", modes, minimum=2)
     if count > grid.cells // 2:
         raise ValueError(f"`modes`={count} is more than {grid.cells} cells resolve. Ask for fewer.")
@@ -136,7 +139,7 @@ def _find_traced(sde: PeriodicSDE, request: Request, count: int) -> tuple[_Found
     def compute() -> tuple[_Found, Int[Array, ""], Float[Array, ""]]:
         elements, fields, context, status = request.traced_problem(sde, always_elements=True)
         problem, limit = (elements.as_arrays(), fields), options.max_iterations
-        masses, density_errors = density_kernel(
+        masses, density_errors, _ = density_kernel(
             options.backend, operator, *problem, context, None, options.tolerance, limit
         )
         modes, errors = modes_kernel(

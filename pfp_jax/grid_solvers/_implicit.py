@@ -19,11 +19,13 @@ from pfp_jax._runtime._float64 import hoisted, in_float64, of_some
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.discretisation._elements import Elements
 from pfp_jax.discretisation._fields import traced_fields
-from pfp_jax.discretisation._operator import Fields, JaxOperator, Operator
+from pfp_jax.discretisation._operator import JaxOperator, Operator
 from pfp_jax.discretisation._period import Nodal, Period, differentiation
-from pfp_jax.discretisation._periodic_system import PeriodicSystem
+from pfp_jax.discretisation._reentry import Reentry, Resets
+from pfp_jax.discretisation._reentry_system import system_for
 from pfp_jax.grid_solvers._backends import Route, SolverOptions, with_period
 from pfp_jax.grid_solvers._request import widened
+from pfp_jax.grid_solvers._walled import Coefficients, Outcome, Posed, held_steps, outcome
 
 T = TypeVar("T")
 Masses = Float[Array, "nodes cells"]
@@ -31,9 +33,16 @@ Modes = Complex[Array, "modes nodes cells"]
 
 
 def _solve_or_nan(
-    period: Period, rhs: Nodal, tolerance: float, max_iterations: int, *, transpose: bool
+    period: Period,
+    resets: Resets,
+    about: Nodal | None,
+    rhs: Nodal,
+    tolerance: float,
+    max_iterations: int,
+    *,
+    transpose: bool,
 ) -> Nodal:
-    system = PeriodicSystem(period)
+    system = system_for(period, resets, about)
     start = system.precondition(rhs, transpose)
     found = system.converge(rhs, start, tolerance, max_iterations, transpose)
     return period.xp.where(found.succeeded, found.solution, float("nan"))
@@ -44,8 +53,8 @@ def _density_change(
     backend: Route,
     operator: Operator,
     elements: Elements,
-    fields: Fields,
-    changes: Fields,
+    given: Coefficients,
+    changes: Coefficients,
     masses: Masses,
     *limits: Any,
 ) -> Masses:
@@ -54,19 +63,30 @@ def _density_change(
     Every right-hand side that reaches it has no mass, so the equations need no normalisation.
     """
 
+    fields, masses = given.fields, masses.astype(given.fields[0].dtype)
+    about = masses if operator.exits else None
+
+    def reentry(given: Coefficients, u: Masses) -> Masses:
+        return Reentry.of(operator, given.fields, given.resets)(u)
+
     def equations(u: Masses) -> Masses:
         pieces = u.reshape(len(elements), elements.stages, -1)
         from_start = pieces - jnp.roll(pieces[:, -1:], 1, axis=0)
         in_time = differentiation(elements.stages) @ from_start / elements.widths[:, None, None]
-        return in_time.reshape(u.shape) - JaxOperator(operator, fields)(u)
+        result = in_time.reshape(u.shape) - JaxOperator(operator, fields)(u)
+        if operator.exits:
+            result -= jax.jvp(functools.partial(reentry, given), (masses,), (u,))[1]
+        return result
 
     def solver(transpose: bool) -> Callable[[Any, Masses], Masses]:
         work = functools.partial(_solve_or_nan, transpose=transpose)
         return lambda _, rhs: with_period(
-            work, rhs, backend, operator, elements, fields, rhs, *limits
+            work, rhs, backend, operator, elements, fields, given.resets, about, rhs, *limits
         )
 
-    rhs = JaxOperator(operator, changes)(masses.astype(fields[0].dtype))
+    rhs = JaxOperator(operator, changes.fields)(masses)
+    if operator.exits:
+        rhs += jax.jvp(functools.partial(reentry, u=masses), (given,), (changes,))[1]
     return jax.lax.custom_linear_solve(equations, rhs, solver(False), solver(True))
 
 
@@ -118,9 +138,12 @@ class Sensitivity:
         elements: Elements,
         placed: bool = True,
     ) -> None:
-        def equations() -> tuple[Fields, Elements]:
-            fields = traced_fields(widened(sde), operator, elements.inner_nodes, placed)
-            return fields, elements.as_arrays()
+        steps = held_steps(sde)
+
+        def equations() -> tuple[Coefficients, Elements]:
+            posed = Posed(widened(sde), operator, steps)
+            fields = traced_fields(posed.model, operator, elements.inner_nodes, placed)
+            return posed.coefficients(elements, fields), elements.as_arrays()
 
         self._equations, self._parameters = hoisted(equations)
         self._operator, self._options = operator, options
@@ -159,6 +182,23 @@ class Sensitivity:
 
         return self._attach(masses, None, change)
 
+    def outcome(self, found: Outcome) -> Outcome:
+        """The same among absorbing walls, with the rates and all else that is read off."""
+        equations, operator, options = self._equations, self._operator, self._options
+
+        def change(found: Outcome, _: None, parameters: list[Array], tangents: list[Any]) -> Any:
+            def compute() -> Outcome:
+                elements, given, changes = _varied(equations, parameters, tangents)
+                masses = found.masses.astype(given.fields[0].dtype)
+                problem = options.backend, operator, elements, given, changes, masses
+                moved = _density_change(*problem, options.tolerance, options.max_iterations)
+                read = functools.partial(outcome, operator, elements)
+                return jax.jvp(read, (given, masses), (changes, moved))[1]
+
+            return in_float64(compute)
+
+        return self._attach(found, None, change)
+
     def exponents(
         self, exponents: Complex[Array, " modes"], forward: Modes, backward: Modes
     ) -> Complex[Array, " modes"]:
@@ -171,7 +211,7 @@ class Sensitivity:
             def perturbation() -> Array:
                 elements, _, changes = _varied(equations, parameters, tangents)
                 right, left = (mode.astype(complex) for mode in modes)
-                moved = jax.vmap(JaxOperator(operator, changes))(right)
+                moved = jax.vmap(JaxOperator(operator, changes.fields))(right)
                 return (left * moved).sum(axis=2) @ elements.quadrature
 
             return in_float64(perturbation)
@@ -189,15 +229,17 @@ class Sensitivity:
 
 
 def _varied(
-    equations: Callable[..., tuple[Fields, Elements]], parameters: list[Array], tangents: list[Any]
-) -> tuple[Elements, Fields, Fields]:
-    """The elements, the fields, and the fields' changes."""
+    equations: Callable[..., tuple[Coefficients, Elements]],
+    parameters: list[Array],
+    tangents: list[Any],
+) -> tuple[Elements, Coefficients, Coefficients]:
+    """The elements, the coefficients, and their changes."""
     free = _free(tangents)
     point, directions = (
         [jnp.asarray(values[i], parameters[i].dtype) for i in free]
         for values in (parameters, tangents)
     )
-    fields, changes, elements = jax.jvp(
+    given, changes, elements = jax.jvp(
         of_some(equations, parameters, free), point, directions, has_aux=True
     )
-    return elements, fields, changes
+    return elements, given, changes

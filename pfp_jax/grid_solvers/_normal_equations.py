@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
-from pfp_jax._runtime._arrays import AnyArray, namespace
+from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 from pfp_jax.discretisation._constraints import (
     Constraints,
     JaxConstraints,
@@ -19,13 +19,16 @@ from pfp_jax.discretisation._constraints import (
 )
 from pfp_jax.discretisation._operator import Fields
 from pfp_jax.grid_solvers._backends import Route, through_scipy
-from pfp_jax.grid_solvers._preconditioners import fourier_in_jax, fourier_in_scipy, jacobi_in_jax
+from pfp_jax.grid_solvers._jax_preconditioners import fourier_in_jax, jacobi_in_jax
+from pfp_jax.grid_solvers._preconditioners import fourier_in_scipy, marching_if_it_pays
 from pfp_jax.linalg import _jax_krylov, _scipy_krylov
 from pfp_jax.linalg._least_norm import AIM_BELOW_TOLERANCE
 
 PreconditionerName = Literal["fourier", "jacobi"]
 Matrix = SciPyConstraints | JaxConstraints
 
+_MAX_MARCHES = 400
+"""Far more than marching takes where it works at all. After these, the FFT takes over."""
 _ROUNDING = 1e-14
 """Of the size of Av's terms. A residual below this means that the data already solved Av = 0."""
 
@@ -39,7 +42,11 @@ class NormalEquations(NamedTuple):
     max_iterations: int
 
     def apply(self, matrix: Matrix, y: Rows) -> Rows:
-        return matrix.apply(self.weights * matrix.apply_transpose(y)) + self.shift * y
+        change = matrix.apply_transpose(y)
+        change *= self.weights  # in place, for NumPy
+        image = matrix.apply(change)
+        is_exact = not is_traced(self.shift) and self.shift == 0
+        return image if is_exact else image + self.shift * y
 
 
 class Ending(NamedTuple):
@@ -80,11 +87,20 @@ def _multipliers_in_scipy(
     rounding: float,
     report: Callable[[], object] = lambda: None,
 ) -> tuple[Rows, Ending]:
-    precondition = fourier_in_scipy(matrix, equations.weights, float(equations.shift))  # type: ignore[arg-type]
-
     def solve(apply: Callable[[Rows], Rows], rhs: Rows, atol: float) -> tuple[Rows, int]:
-        limit = int(equations.max_iterations)
-        return _scipy_krylov.conjugate_gradients(apply, precondition, rhs, atol, limit, report)
+        weights, limit = equations.weights, int(equations.max_iterations)
+        shift = float(equations.shift)  # type: ignore[arg-type]
+        descend = functools.partial(_scipy_krylov.conjugate_gradients, apply)
+        spent = 0
+        if precondition := marching_if_it_pays(matrix, weights, shift):
+            y, spent = descend(precondition, rhs, atol, min(limit, _MAX_MARCHES), report)
+            if spent < _MAX_MARCHES or spent == limit:
+                return y, spent
+            del precondition  # with its factors
+        y, more = descend(
+            fourier_in_scipy(matrix, weights, shift), rhs, atol, limit - spent, report
+        )
+        return y, spent + more
 
     return _multipliers(matrix, equations, rhs, rounding, solve)
 

@@ -44,7 +44,8 @@ def outer_wells(sde: PeriodicSDE, grid: Grid, edges: Edges) -> Float[AnyArray, "
 def _outer_well(sde: PeriodicSDE, grid: Grid, way: int) -> Float[AnyArray, ""]:
     (low, high), start = grid.bounds[0], grid.axes[0][0 if way < 0 else -1]
     end = sde.boundaries[0].clip(start + _SEARCH_WIDTHS * way * (high - low))
-    x, step = np.linspace(start, end, _SEARCH_POINTS, endpoint=False, retstep=True)
+    step = (end - start) / _SEARCH_POINTS
+    x = start + step * np.arange(_SEARCH_POINTS)
     phases = (np.arange(_SEARCH_PHASES)[:, None] + 0.5) / _SEARCH_PHASES
     evaluate = traced_coefficients if has_tracers(sde) else coefficients
     drift, variance = (values.mean(axis=0).ravel() for values in evaluate(sde, phases, x[:, None]))

@@ -15,7 +15,8 @@ from jaxtyping import Bool, Complex, Float, Inexact, Int
 from pfp_jax._runtime import _loops
 from pfp_jax._runtime._arrays import AnyArray, namespace
 from pfp_jax.discretisation._elements import pieces_for
-from pfp_jax.discretisation._period import Element, Layer, Nodal, Period, handed_on
+from pfp_jax.discretisation._period import Layer, Nodal, Period
+from pfp_jax.discretisation._propagator import Accuracy, backward_values, propagate
 from pfp_jax.linalg._ritz import ritz_pair
 
 Flag = Bool[AnyArray, ""]
@@ -102,7 +103,7 @@ class PeriodMap:
         self, period: Period, masses: Nodal, max_iterations: int, report: Callable[[], object]
     ) -> None:
         self._period, self._masses, self.xp = period, masses, period.xp
-        self._max_iterations, self._report = max_iterations, report
+        self._accuracy, self._report = Accuracy(_STEP_TOLERANCE, max_iterations), report
 
     def modes(self, count: int, stop_if_unresolved: bool) -> tuple[Modes, Outcome]:
         """The slowest modes, beginning with the density."""
@@ -148,24 +149,22 @@ class PeriodMap:
         Returns the end, the logarithm of its scale and whether every step converged; then the
         path, and the logarithm of its scale at each node.
         """
-        xp, period, stages = self.xp, self._period, self._period.elements.stages
-        quadrature = xp.reshape(period.elements.quadrature, (-1, stages))
+        xp, elements = self.xp, self._period.elements
 
-        def step(state: tuple, element: Element, index: Int[AnyArray, ""]) -> tuple[tuple, tuple]:
-            carried, log_scale, converged = state
-            u, met = period.step(element, carried, transpose, _STEP_TOLERANCE, self._max_iterations)
-            arrived = handed_on(u, element.width, transpose)
-            if transpose:  # the transposed unknowns are the values times the quadrature weights
-                u = _loops.assign(u / quadrature[index][:, None], -1, carried)
-            node = (index if transpose else index + 1) * stages - 1
-            arrived = self._deflate(found, arrived, node, transpose)
-            size = xp.linalg.norm(arrived)
-            return (arrived / size, log_scale + xp.log(size), converged & met), (u, log_scale)
+        def between(leaving: Layer, index: Int[AnyArray, ""]) -> tuple[Layer, AnyArray]:
+            node = (index if transpose else index + 1) * elements.stages - 1
+            leaving = self._deflate(found, leaving, node, transpose)
+            size = xp.linalg.norm(leaving)
+            return leaving / size, xp.log(size)
 
-        state = start, xp.zeros(()), np.True_
-        end, (path, log_scales) = period.scan(step, state, np.arange(len(quadrature)), transpose)
+        path, end, converged, entering, growth = propagate(
+            self._period, start, self._accuracy, transpose=transpose, between=between
+        )
         self._report()
-        return end, path.reshape(self._masses.shape), xp.repeat(log_scales, stages)
+        before = xp.cumsum(growth) - growth
+        if transpose:
+            path, before = backward_values(elements, path, entering), growth.sum() - before - growth
+        return (end, growth.sum(), converged), path, xp.repeat(before, elements.stages)
 
     def _arnoldi(
         self, found: Modes, start: Layer, transpose: bool, near: Exponent | None

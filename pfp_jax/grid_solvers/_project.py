@@ -14,9 +14,11 @@ from pfp_jax._runtime._arrays import is_traced, namespace
 from pfp_jax._runtime._float64 import in_float64
 from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.core import _checks
+from pfp_jax.core._absorbing import refuse_absorbing
 from pfp_jax.core._coefficients import has_tracers
 from pfp_jax.core._errors import ConvergenceError, warn
 from pfp_jax.core._gridded import GridDensity, check_density
+from pfp_jax.core._names import keeps_names
 from pfp_jax.core._results import Record, Status
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.discretisation._constraints import Constraints, Scheme, Values
@@ -41,9 +43,10 @@ from pfp_jax.grid_solvers._normal_equations import (
 from pfp_jax.grid_solvers._request import widened
 
 _MAX_ITERATIONS = {"fourier": 5000, "jacobi": 100_000}
-"""By default. Degenerate noise and 3-D grids take hundreds to thousands with the first."""
+"""By default. With the first, strong forcing and weak noise can take hundreds."""
 
 
+@keeps_names
 def project(
     sde: PeriodicSDE,
     density: GridDensity,
@@ -84,6 +87,7 @@ def project(
         the warnings of `density`.
     """
     _check_data(sde, density)
+    refuse_absorbing(sde, "pfp.project")
     traced = has_tracers(sde) or is_traced(density)
     _checks.choice("preconditioner", preconditioner, _MAX_ITERATIONS)
     if max_iterations is None:
@@ -95,6 +99,7 @@ def project(
         options = replace(options, backend="jax")
     period = density.period if is_traced(sde.period) else sde.period
     pattern = Constraints.checked(sde, density.grid, scheme, order, periodic, span, period)
+    pattern.require_memory(assembled=traced or options.backend == "jax")
     compliance = 0.0 if penalty is None else 1 / _checks.positive("penalty", penalty)
     projection = _Projection(pattern, options, preconditioner, weighted, compliance)
     values, diagnostics = (projection.traced if traced else projection.plain)(sde, density)
@@ -206,10 +211,11 @@ class _Projection:
         kept = (self.pattern.timeline.first + np.arange(self.pattern.layers)) % space.grid.layers
         data = centre_values(given, space.edges) if space.order > 2 and error is not None else given
         scale = xp.abs(data).max()
+        data = data[kept].reshape(len(kept), -1) / scale
         weights = variance_weights(given[kept]) if self.weighted else np.ones(space.grid.cells)
         limits = self.options.tolerance, self.options.max_iterations
         equations = NormalEquations(weights, self.compliance * sde.period**2, *limits)
-        u, ending = solve(equations, data[kept].reshape(len(kept), -1) / scale)
+        u, ending = solve(equations, data)
         values = (scale * u).reshape(len(kept), *space.grid.shape)
         error = None if error is None else error[kept]
         return values, ending, Changes.between(values, given[kept], error, space.grid.cell_volume)

@@ -9,18 +9,21 @@ from jaxtyping import Array, Inexact, Int
 
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core import _checks
+from pfp_jax.core._absorbing import absorbing_walls
 from pfp_jax.core._coefficients import compiled_for_model, is_staged, is_steady
 from pfp_jax.core._forcing import may_jump
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.discretisation._elements import STAGES, STEADY, Elements
 from pfp_jax.discretisation._fields import traced_checks, traced_fields
+from pfp_jax.discretisation._frame import reaching_walls
 from pfp_jax.discretisation._operator import Fields, Operator, check_grid
 from pfp_jax.discretisation._timing import Timing, element_count, fitted_timing, fixed_timing
 from pfp_jax.grid_solvers._assessment import Context
 from pfp_jax.grid_solvers._backends import Backend, SolverOptions, checked_options
-from pfp_jax.grid_solvers._direct import check_memory
+from pfp_jax.grid_solvers._memory import check_memory
 from pfp_jax.grid_solvers._outside import outer_wells
+from pfp_jax.grid_solvers._walled import Posed, held_steps
 
 ORDERS = (2, 4, 6, 8, 10)
 _MIN_ELEMENTS_WITH_JUMPS = 16
@@ -42,6 +45,8 @@ class Request:
     operator: Operator
     options: SolverOptions
     elements: GivenElements | None
+    held_steps: int = 0
+    """Through a refractory time."""
 
     def timing(self, sde: PeriodicSDE) -> Timing:
         """The elements from which a concrete model's solve starts."""
@@ -53,6 +58,9 @@ class Request:
     def traced_problem(self, sde: PeriodicSDE, always_elements: bool = False) -> TracedProblem:
         """For use within `in_float64`. With `always_elements`, a steady model gets them too."""
         return _traced_problem(widened(sde), self, always_elements)
+
+    def posed(self, sde: PeriodicSDE) -> Posed:
+        return Posed(sde, self.operator, self.held_steps)
 
     def settings(self, elements: Elements) -> dict[str, Any]:
         return {
@@ -90,7 +98,7 @@ def _traced_element_count(sde: PeriodicSDE, grid: Grid) -> int:
     return max(count, _MIN_ELEMENTS_WITH_JUMPS) if may_jump(sde) else count
 
 
-def _checked_elements(elements: Any) -> GivenElements | None:
+def checked_elements(elements: Any) -> GivenElements | None:
     if elements is None:
         return None
     fix = "They fix the shapes of the solve, so close over them, or make them a static argument."
@@ -126,6 +134,8 @@ def checked_request(
     elements: Any,
 ) -> Request:
     check_grid(sde, grid, order, ORDERS)
+    if absorbing_walls(sde):
+        grid = reaching_walls(sde, grid)
     traced = is_staged(sde)
     options = checked_options(
         tolerance,
@@ -138,7 +148,9 @@ def checked_request(
     check_memory(
         grid, 1 if is_steady(sde) else STAGES * element_count(grid.layers), options.backend
     )
-    return Request(Operator.of(sde, grid, order), options, _checked_elements(elements))
+    return Request(
+        Operator.of(sde, grid, order), options, checked_elements(elements), held_steps(sde)
+    )
 
 
 def layout(

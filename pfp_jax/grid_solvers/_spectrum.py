@@ -1,13 +1,19 @@
 """The result of `floquet`."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced
+from pfp_jax.core._fitted import FittedFunction
+from pfp_jax.core._grid import Grid
 from pfp_jax.core._grid_function import GridFunction
 from pfp_jax.core._results import Record, Result, summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,14 +24,16 @@ class Spectrum(Result):
         exponents: by falling real part, from the 0 of the periodic density. Imaginary parts are
             defined modulo the forcing frequency ω, and given between −ω/2 and ω/2.
         forward: periodic eigenfunctions of the Fokker–Planck equation; the first is the density.
+            A spectrum from paths has none.
         backward: those of the backward equation, with ∫ backward[i] forward[j] dx = δᵢⱼ and unit
             mean square under the density. The first is 1; the second is the Q-function.
-        errors: an estimate of each exponent's error from the grid.
+        errors: an estimate of each exponent's error: from the grid; or from the paths' noise,
+            their basis and their time step.
     """
 
     exponents: Complex[AnyArray, " modes"]
     forward: tuple[GridFunction, ...]
-    backward: tuple[GridFunction, ...]
+    backward: tuple[GridFunction | FittedFunction, ...]
     errors: Float[AnyArray, " modes"]
     settings: Record
     diagnostics: Record
@@ -35,6 +43,19 @@ class Spectrum(Result):
         """The rate of convergence: minus the real part of the slowest non-zero exponent."""
         gap = -self.exponents[..., 1].real
         return float(gap) if isinstance(self.exponents, np.ndarray) and not gap.ndim else gap
+
+    @property
+    def grid(self) -> Grid | None:
+        """The one that was given or chosen; None for a spectrum from paths."""
+        return self.forward[0].grid if self.forward else None
+
+    def plot(self, mode: int | None = None, t: float = 0.0, **options: Any) -> "Figure":
+        """The exponents; or one `mode`'s backward eigenfunction, by `pfp.plot.eigenfunction`."""
+        from pfp_jax import plot  # late, as plot sits above and is slow to load
+
+        if mode is None:
+            return plot.exponents(self, **options)
+        return plot.eigenfunction(self, mode, t, **options)
 
     def __repr__(self) -> str:
         if is_traced(self.exponents):

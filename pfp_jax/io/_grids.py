@@ -8,12 +8,15 @@ from jaxtyping import Complex, Inexact
 from xarray import Dataset
 
 from pfp_jax._runtime._arrays import read_only
+from pfp_jax.core._adapted import AdaptedDensity, Mesh
 from pfp_jax.core._boundaries import Edge
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._grid_function import GridFunction
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._interpolation import Layers
 from pfp_jax.core._results import Record
+from pfp_jax.core._stretch import Stretch
+from pfp_jax.core._walled import WalledDensity
 from pfp_jax.discretisation._elements import Elements
 from pfp_jax.grid_solvers._spectrum import Spectrum
 from pfp_jax.io._netcdf import to_json
@@ -82,6 +85,8 @@ def write_density(density: GridDensity) -> Dataset:
         dataset["standard_error"] = ("t", *space), density.standard_error
         dataset["counts"] = ("group", "t", *space), density._groups
         dataset["exposure"] = ("group", "t"), density._exposure
+    if density._exits is not None:
+        dataset["exits"] = ("group", "t", "kind_of_exit"), density._exits
     return dataset
 
 
@@ -97,10 +102,42 @@ def read_density(dataset: Dataset, settings: Record, diagnostics: Record) -> Gri
         _nodal=nodal,
         _groups=groups,
         _exposure=exposure,
+        _exits=dataset["exits"].values if "exits" in dataset else None,
     )
 
 
-def _put_complex(
+def write_adapted(density: AdaptedDensity) -> Dataset:
+    dataset, mesh = write_density(density), density._mesh
+    dataset["mesh_cells"] = ("mesh_layer", "mesh_entry"), mesh.cells
+    dataset["mesh_masses"] = ("mesh_layer", "mesh_entry"), np.float32(mesh.masses)
+    return dataset.assign_attrs(mesh=grid_to_json(mesh.grid), stretches=to_json(mesh.stretches))
+
+
+def read_adapted(dataset: Dataset, settings: Record, diagnostics: Record) -> AdaptedDensity:
+    frame = _read_frame(dataset)
+    mesh = Mesh(
+        Grid(**json.loads(dataset.attrs["mesh"])),
+        tuple(entry and Stretch(*entry) for entry in json.loads(dataset.attrs["stretches"])),
+        frame["_edges"],
+        read_only(dataset["mesh_cells"].values),
+        read_only(dataset["mesh_masses"].values),
+    )
+    nodal = dataset["density"].values
+    return AdaptedDensity(
+        **frame, settings=settings, diagnostics=diagnostics, _nodal=nodal, _mesh=mesh
+    )
+
+
+def write_walled(density: WalledDensity) -> Dataset:
+    return write_density(density).assign(density._extras())
+
+
+def read_walled(dataset: Dataset, settings: Record, diagnostics: Record) -> WalledDensity:
+    arrays = {str(name): read_only(array.values) for name, array in dataset.items()}
+    return WalledDensity._around(read_density(dataset, settings, diagnostics), arrays)
+
+
+def put_complex(
     dataset: Dataset, name: str, dims: tuple[str, ...], values: Inexact[np.ndarray, "..."]
 ) -> None:
     """NetCDF has no complex type."""
@@ -108,7 +145,7 @@ def _put_complex(
     dataset[f"{name}_imag"] = dims, np.imag(values)
 
 
-def _complex(dataset: Dataset, name: str) -> Complex[np.ndarray, "..."]:
+def get_complex(dataset: Dataset, name: str) -> Complex[np.ndarray, "..."]:
     return dataset[f"{name}_real"].values + 1j * dataset[f"{name}_imag"].values
 
 
@@ -117,17 +154,20 @@ def write_spectrum(spectrum: Spectrum) -> Dataset:
     dataset.coords["mode"] = np.arange(len(spectrum.exponents))
     dataset["gap"] = spectrum.gap
     dataset["error"] = "mode", spectrum.errors
-    _put_complex(dataset, "exponent", ("mode",), spectrum.exponents)
+    put_complex(dataset, "exponent", ("mode",), spectrum.exponents)
     for name in ("forward", "backward"):
         nodal = np.stack([function._nodal for function in getattr(spectrum, name)])
-        _put_complex(dataset, name, ("mode", "node", *space), nodal)
+        put_complex(dataset, name, ("mode", "node", *space), nodal)
     return dataset.drop_vars("t")
 
 
 def read_spectrum(dataset: Dataset, **records: Record) -> Spectrum:
     def functions(name: str) -> tuple[GridFunction, ...]:
-        modes = [mode if mode.imag.any() else mode.real for mode in _complex(dataset, name)]
+        modes = [mode if mode.imag.any() else mode.real for mode in get_complex(dataset, name)]
         return tuple(GridFunction(**_read_frame(dataset), _nodal=mode) for mode in modes)
 
-    exponents, errors = read_only(_complex(dataset, "exponent")), read_only(dataset["error"].values)
+    exponents, errors = (
+        read_only(get_complex(dataset, "exponent")),
+        read_only(dataset["error"].values),
+    )
     return Spectrum(exponents, functions("forward"), functions("backward"), errors, **records)

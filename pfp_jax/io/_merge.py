@@ -13,10 +13,14 @@ from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._results import Record, Result, Status
 from pfp_jax.coupling._merging import check_same_set_up, comparable
 from pfp_jax.coupling._survival import HORIZON_SLACK, CouplingTimes
+from pfp_jax.sampling import _averages
+from pfp_jax.sampling._averages import Average
 from pfp_jax.sampling._bins import density_from_counts
 from pfp_jax.sampling._boxes import PointDensity
+from pfp_jax.sampling._exit_counts import pooled_exit_diagnostics
+from pfp_jax.sampling._extrapolation import steps_per_long_step
 
-Sampled = TypeVar("Sampled", GridDensity, PointDensity, CouplingTimes)
+Sampled = TypeVar("Sampled", GridDensity, PointDensity, Average, CouplingTimes)
 
 _MUST_AGREE = ("scheme", "increments")
 _SIZES = ("steps", "chains", "pairs")
@@ -37,7 +41,7 @@ _UNKNOWN_MODEL = (
 
 
 def merge(results: Iterable[Sampled], *more: Sampled) -> Sampled:
-    """Pool results of `monte_carlo`, of `monte_carlo_at` or of `coupling_times`.
+    """Pool results of `monte_carlo`, of `monte_carlo_at`, of `average` or of `coupling_times`.
 
     They need the same model and settings, apart from their sizes, and different seeds. Their
     time steps may differ by a factor of two, as pilot runs choose them. They may have come out of
@@ -52,7 +56,8 @@ def merge(results: Iterable[Sampled], *more: Sampled) -> Sampled:
     else:
         parts = [_as_plain(part) for part in given]
         _check_same_chains(parts)
-        pool = _histograms if isinstance(given[0], GridDensity) else _points
+        pools: dict[type, Any] = {GridDensity: _histograms, PointDensity: _points, Average: _means}
+        pool = pools[type(given[0])]
         merged = pool(parts, _joint_settings(parts))
     return merged
 
@@ -60,11 +65,14 @@ def merge(results: Iterable[Sampled], *more: Sampled) -> Sampled:
 def _is_sampled(result: Any) -> bool:
     if isinstance(result, GridDensity):
         return result._exposure is not None and result.settings.get("method") == "monte-carlo"
-    return isinstance(result, PointDensity | CouplingTimes)
+    return isinstance(result, PointDensity | Average | CouplingTimes)
 
 
 def _check_one_kind(parts: Sequence[Any]) -> None:
-    wanted = "`results` must all come from one of monte_carlo, monte_carlo_at and coupling_times"
+    wanted = (
+        "`results` must all come from one of monte_carlo, monte_carlo_at, average and "
+        "coupling_times"
+    )
     if not parts:
         raise TypeError(f"{wanted}, but there are none.")
     for part in parts:
@@ -102,12 +110,13 @@ def _differ(what: str) -> ValueError:
 def _check_same_chains(parts: Sequence[Any]) -> None:
     first = parts[0]
     for part in parts[1:]:
-        if part.grid != first.grid:
+        if not isinstance(part, Average) and part.grid != first.grid:
             raise _differ(f"grid: {first.grid} and {part.grid}")
         if not math.isclose(part.period, first.period, rel_tol=_FLOAT32):
             raise _differ(f"period: {first.period} and {part.period}")
-    if len({part.settings.get("model") for part in parts} - {None}) > 1:
-        raise _differ("model")
+    for name in ("model", "fn"):
+        if len({part.settings.get(name) for part in parts} - {None}) > 1:
+            raise _differ(name)
     for part in parts[1:]:
         for name in _MUST_AGREE:
             if part.settings[name] != first.settings[name]:
@@ -177,6 +186,10 @@ def _histograms(parts: Sequence[Any], settings: dict[str, Any]) -> GridDensity:
         for number, (group, exposure) in enumerate(zip(part._groups, part._exposure, strict=True)):
             counts[number % groups] += group.astype(np.int64)
             samples[number % groups] += np.round(exposure / first.grid.cell_volume).astype(np.int64)
+    exits = None if first._exits is None else np.zeros((groups, *first._exits.shape[1:]))
+    if exits is not None:
+        for part in parts:
+            np.add.at(exits, np.arange(len(part._exits)) % groups, part._exits)
     diagnostics = _chain_diagnostics(parts)
     return density_from_counts(
         counts,
@@ -187,6 +200,7 @@ def _histograms(parts: Sequence[Any], settings: dict[str, Any]) -> GridDensity:
         settings,
         diagnostics,
         warnings,
+        exits,
     )
 
 
@@ -199,14 +213,39 @@ def _points(parts: Sequence[Any], settings: dict[str, Any]) -> PointDensity:
                     "`results` differ in their points. Give all runs the same times and states."
                 )
     shares = np.array([part.settings["steps"] for part in parts]) / settings["steps"]
+    rates = pooled_exit_diagnostics([part.diagnostics for part in parts], shares)
     pooled = dataclasses.replace(
         first,
         values=shares @ [part.values for part in parts],
         standard_error=np.sqrt(shares**2 @ [part.standard_error**2 for part in parts]),
         settings=Record(**settings),
-        diagnostics=Record(**_chain_diagnostics(parts), warnings=warn(*_warnings_of(parts))),
+        diagnostics=Record(
+            **rates, **_chain_diagnostics(parts), warnings=warn(*_warnings_of(parts))
+        ),
     )
     return pooled[:]  # a selection of the points measures their relative standard error
+
+
+def _means(parts: Sequence[Average], settings: dict[str, Any]) -> Average:
+    """Each run counts by the time that its chains covered."""
+    first = parts[0]
+    for part in parts[1:]:
+        if np.shape(part.mean) != np.shape(first.mean):
+            raise _differ(f"fn, of shapes {np.shape(first.mean)} and {np.shape(part.mean)}")
+        noise = np.hypot(first.standard_error, part.standard_error)
+        allowed = _MAX_STANDARD_ERRORS * noise + _FLOAT32 * np.abs(first.mean)
+        if np.any(np.abs(first.mean - part.mean) > allowed):
+            raise _differ("model, fn or wells, to judge by means that disagree beyond their noise")
+    warnings = _warnings_of(parts)
+    if len(parts) > 1 and any(part.settings["model"] is None for part in parts):
+        settings = settings | {"model": None, "fn": None}
+        warnings = list(dict.fromkeys([*warnings, _UNKNOWN_MODEL.replace("histograms", "means")]))
+    work = [steps_per_long_step(part.settings["order"]) for part in parts]
+    covered = np.array([part.settings["steps"] * part.settings["dt"] for part in parts]) / work
+    estimates = _averages.pool(parts, covered / covered.sum())
+    settings = settings | {"layers": len(estimates.curve.value)}
+    ending = _chain_diagnostics(parts) | {"warnings": warn(*warnings)}
+    return Average.of(first.period, estimates, settings, **ending)
 
 
 def _times(parts: Sequence[CouplingTimes], settings: dict[str, Any]) -> CouplingTimes:

@@ -49,7 +49,9 @@ def _stored_type(values: Shaped[np.ndarray, "..."]) -> np.dtype:
 def _encoding(variable: xarray.Variable) -> dict[str, Any]:
     can_be_chunked = bool(variable.ndim and variable.size)  # as a checksum needs
     encoding: dict[str, Any] = {"_FillValue": None, "fletcher32": can_be_chunked}
-    if (dtype := _stored_type(variable.values)) != variable.dtype:
+    if variable.dtype.kind in "OU":  # as characters, since a string of any length takes no checksum
+        encoding["dtype"] = "S1"
+    elif (dtype := _stored_type(variable.values)) != variable.dtype:
         encoding["dtype"] = dtype
     if variable.size > _SMALLEST_COMPRESSED:
         encoding |= _COMPRESSION

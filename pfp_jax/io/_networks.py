@@ -16,11 +16,12 @@ from pfp_jax.core._boundaries import Axis, Circle, Walls
 from pfp_jax.core._results import Record
 from pfp_jax.io._netcdf import to_json
 from pfp_jax.neural import _networks
+from pfp_jax.neural._autoregressive import AutoregressiveProposal
 from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.neural._gaussians import Gaussians
 from pfp_jax.neural._inputs import Inputs
 from pfp_jax.neural._loop import named_arrays, with_arrays
-from pfp_jax.neural._networks import LogDensity, Model, Network, PlainDensity
+from pfp_jax.neural._networks import LogDensity, Model, Network, PlainDensity, Tilt
 from pfp_jax.neural._normalised import NormalisedNetwork, evaluate
 from pfp_jax.neural._proposal import MixtureProposal, Proposal, UniformProposal
 from pfp_jax.neural._tails import Tails
@@ -46,6 +47,12 @@ _INPUT_LAYOUT = {
     "tones": "fast_harmonics",
 }
 _PLAIN_ARRAYS = ("shift", "stretch", "height")
+_PROPOSAL_ARRAYS = {
+    "proposal_path": "mean_path",
+    "proposal_spread": "spread",
+    "proposal_is_angle": "is_angle",
+}
+_TILT_ARRAYS, _CONSTANT_TILT_LIMIT = ("mixing", "limits", "weights"), 3
 
 _PROBES = 16
 _PROBE_TOLERANCE = 1e-3
@@ -91,12 +98,15 @@ def write_network(density: NeuralDensity) -> Dataset:
         arrays |= {name: getattr(inputs, field) for name, field in _INPUT_ARRAYS.items()}
         arrays["log_precision"] = model.log_precision
         if model.tilt is not None:
-            arrays["tilt"] = model.tilt
+            arrays |= _prefixed("tilt_", {name: getattr(model.tilt, name) for name in _TILT_ARRAYS})
     else:
         arrays |= {name: getattr(model, name) for name in _PLAIN_ARRAYS}
     if isinstance(proposal, MixtureProposal):
         arrays["proposal_path"] = proposal.mean_path
         arrays |= _prefixed("proposal_", proposal.mixtures._asdict())
+    elif isinstance(proposal, AutoregressiveProposal):
+        arrays |= {name: getattr(proposal, field) for name, field in _PROPOSAL_ARRAYS.items()}
+        arrays |= _prefixed("proposal_layer_", named_arrays(proposal.layers))
     else:
         arrays["proposal_path"] = np.zeros((1, density.dim))  # the format always has one
     if density._tails is not None:
@@ -143,6 +153,23 @@ def _network(stored: Arrays, settings: Record, inputs: int, is_plain: bool, own:
     return with_arrays(untrained, stored)
 
 
+def _tilt(arrays: Arrays) -> Tilt | None:
+    if "tilt" in arrays:  # one that is constant in time, in the whitened features
+        whitening = arrays["input_whitening"]
+        limits = np.full(len(whitening), _CONSTANT_TILT_LIMIT, np.float32)
+        return Tilt(whitening, limits, np.pad(arrays["tilt"], (1, 0))[None])
+    stored = _under("tilt_", arrays)
+    return Tilt(**stored) if stored else None
+
+
+def _fitted_proposal(arrays: Arrays) -> Proposal:
+    if stored := _under("proposal_layer_", arrays):
+        fields = {field: arrays[name] for name, field in _PROPOSAL_ARRAYS.items()}
+        return AutoregressiveProposal(**fields, layers=[stored[str(i)] for i in range(len(stored))])
+    mixtures = Gaussians(*(arrays[f"proposal_{name}"] for name in Gaussians._fields))
+    return MixtureProposal(arrays["proposal_path"], mixtures)
+
+
 def _model(arrays: Arrays, layout: Record, settings: Record, own: Any) -> Model:
     weights = _under("network_", arrays)
     model: Model
@@ -152,7 +179,7 @@ def _model(arrays: Arrays, layout: Record, settings: Record, own: Any) -> Model:
             **{_INPUT_LAYOUT[name]: value for name, value in layout["inputs"].items()},
         )
         network = _network(weights, settings, inputs.size, False, own)
-        model = LogDensity(network, arrays["log_precision"], inputs, arrays.get("tilt"))
+        model = LogDensity(network, arrays["log_precision"], inputs, _tilt(arrays))
     else:
         network = _network(weights, settings, len(layout["axes"]) + 1, True, own)
         model = PlainDensity(network, *(arrays[name] for name in _PLAIN_ARRAYS))
@@ -180,8 +207,7 @@ def read_network(
         _check_probes(model, arrays)
     proposal: Proposal
     if isinstance(model, LogDensity):
-        mixtures = Gaussians(*(arrays[f"proposal_{name}"] for name in Gaussians._fields))
-        proposal, box = MixtureProposal(arrays["proposal_path"], mixtures), None
+        proposal, box = _fitted_proposal(arrays), None
     else:
         proposal, box = UniformProposal(), layout["bounds"]
     axes = tuple(None if axis is None else _AXES[axis[0]](*axis[1:]) for axis in layout["axes"])

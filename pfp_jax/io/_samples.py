@@ -19,18 +19,30 @@ from pfp_jax.io._netcdf import to_json
 from pfp_jax.sampling._boxes import PointDensity
 from pfp_jax.sampling._paths import Paths
 
+_EXITS_OF_PATHS = {
+    "exit_times": ("path",),
+    "exits": ("path",),
+    "spike_times": ("path", "spike"),
+    "spike_walls": ("path", "spike"),
+}
+
 
 def _arrays(dataset: Dataset, *names: str) -> list[Shaped[np.ndarray, "..."]]:
     return [read_only(dataset[name].values) for name in names]
 
 
 def write_paths(paths: Paths) -> Dataset:
-    return Dataset({"states": (("path", "t", "axis"), paths.states)}, {"t": paths.times})
+    dataset = Dataset({"states": (("path", "t", "axis"), paths.states)}, {"t": paths.times})
+    if paths.exit_times is not None:
+        for name, dims in _EXITS_OF_PATHS.items():
+            dataset[name] = dims, getattr(paths, name)
+    return dataset
 
 
 def read_paths(dataset: Dataset, **records: Record) -> Paths:
     times, states = _arrays(dataset, "t", "states")
-    return Paths(times, states, **records)
+    exits = {name: read_only(dataset[name].values) for name in _EXITS_OF_PATHS if name in dataset}
+    return Paths(times, states, records["settings"], records["diagnostics"], **exits)
 
 
 def write_points(found: PointDensity) -> Dataset:

@@ -1,5 +1,6 @@
 """Saving and loading any result."""
 
+import functools
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -8,17 +9,37 @@ from typing import Any, NamedTuple
 from xarray import Dataset
 
 from pfp_jax._runtime import _backend, _files, _receipts
+from pfp_jax.analysis._cycle import Cycle
+from pfp_jax.analysis._estimates import Estimate
+from pfp_jax.analysis._lag_results import Correlation, PowerSpectrum
+from pfp_jax.analysis._model_fit import ModelFit
 from pfp_jax.analysis._observables import Harmonics
+from pfp_jax.automatic._transient_results import Evolution, FirstPassage
+from pfp_jax.core._adapted import AdaptedDensity
 from pfp_jax.core._concrete import as_plain
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._identity import digest
+from pfp_jax.core._names import renaming
 from pfp_jax.core._results import Record
+from pfp_jax.core._walled import WalledDensity
 from pfp_jax.coupling._fit import RateFit
 from pfp_jax.coupling._survival import CouplingTimes
 from pfp_jax.grid_solvers._angles import PrincipalAngles
 from pfp_jax.grid_solvers._spectrum import Spectrum
-from pfp_jax.io import _grids, _netcdf, _networks, _samples
+from pfp_jax.io import (
+    _averages,
+    _fits,
+    _grids,
+    _netcdf,
+    _networks,
+    _samples,
+    _spectra,
+    _statistics,
+    _sweeps,
+    _transients,
+)
 from pfp_jax.neural._density import NeuralDensity
+from pfp_jax.sampling._averages import Average
 from pfp_jax.sampling._boxes import PointDensity
 from pfp_jax.sampling._paths import Paths
 
@@ -29,16 +50,31 @@ class _Kind(NamedTuple):
     read: Callable[..., Any]
 
 
+def _by_fields(cls: type) -> _Kind:
+    return _Kind(cls, _statistics.write_fields, functools.partial(_statistics.read_fields, cls))
+
+
 _KINDS = {
+    "adapted density": _Kind(AdaptedDensity, _grids.write_adapted, _grids.read_adapted),
+    "walled density": _Kind(WalledDensity, _grids.write_walled, _grids.read_walled),
     "grid density": _Kind(GridDensity, _grids.write_density, _grids.read_density),
-    "spectrum": _Kind(Spectrum, _grids.write_spectrum, _grids.read_spectrum),
+    "spectrum": _Kind(Spectrum, _spectra.write_spectrum, _spectra.read_spectrum),
     "neural density": _Kind(NeuralDensity, _networks.write_network, _networks.read_network),
     "point density": _Kind(PointDensity, _samples.write_points, _samples.read_points),
+    "average": _Kind(Average, _averages.write_average, _averages.read_average),
+    "evolution": _Kind(Evolution, _transients.write_evolution, _transients.read_transient),
+    "first passage": _Kind(FirstPassage, _transients.write_passage, _transients.read_transient),
+    "sweep": _Kind(Dataset, _sweeps.write_sweep, _sweeps.read_sweep),
+    "model fit": _Kind(ModelFit, _fits.write_model_fit, _fits.read_model_fit),
     "paths": _Kind(Paths, _samples.write_paths, _samples.read_paths),
     "coupling times": _Kind(CouplingTimes, _samples.write_times, _samples.read_times),
     "rate fit": _Kind(RateFit, _samples.write_fit, _samples.read_fit),
     "principal angles": _Kind(PrincipalAngles, _samples.write_angles, _samples.read_angles),
     "harmonics": _Kind(Harmonics, _samples.write_harmonics, _samples.read_harmonics),
+    "correlation": _by_fields(Correlation),
+    "power spectrum": _by_fields(PowerSpectrum),
+    "cycle": _by_fields(Cycle),
+    "estimate": _Kind(Estimate, _statistics.write_estimate, _statistics.read_estimate),
 }
 _RECORDS = ("settings", "diagnostics")
 
@@ -66,6 +102,8 @@ def to_dataset(result: Any, note: str = "") -> Dataset:
     result = as_plain("result", result)
     records = {name: getattr(result, name, {}) for name in _RECORDS} | {"seed": _seed(result)}
     dataset = _KINDS[kind].write(result)
+    if names := renaming(records["settings"], [*dataset.variables, *dataset.dims]):
+        dataset = dataset.rename(names).assign_attrs(coordinate_names=_netcdf.to_json(names))
     dataset.attrs |= {name: _netcdf.to_json(record) for name, record in records.items()}
     dataset.attrs |= {"kind": kind, "summary": repr(result), "history": str(note)}
     return dataset.assign_attrs(_backend.describe())
@@ -109,7 +147,8 @@ def load(path: Any, *, network: Any = None) -> Any:
     path = _files.as_path("path", path)
     dataset = _netcdf.read(path)
     try:
-        kind = dataset.attrs["kind"]
+        kind, names = dataset.attrs["kind"], json.loads(dataset.attrs.get("coordinate_names", "{}"))
+        dataset = dataset.rename({name: plain for plain, name in names.items()})
         options = {name: Record(**json.loads(dataset.attrs[name])) for name in _RECORDS}
         if _KINDS[kind].cls is NeuralDensity:
             options["network"] = network

@@ -123,7 +123,7 @@ class StencilMatrix(eqx.Module):
         entries = jnp.concatenate([self.entries, other.entries])
         return self.summed(entries, self.offsets + other.offsets, self.wraps)
 
-    def __rmul__(self, factor: ArrayLike) -> Self:
+    def __rmul__(self, factor: float | Inexact[Array, "*#shape"]) -> Self:
         return self.with_entries(factor * self.entries)
 
     def plus_diagonal(self, values: Inexact[ArrayLike, "*#shape"]) -> Self:

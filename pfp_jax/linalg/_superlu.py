@@ -112,6 +112,11 @@ def return_memory() -> None:
         return
     for builder in builders:
         builder.dropped_entries = 0
+    trim_heap()
+
+
+def trim_heap() -> None:
+    """Hand back all memory that has been freed, by any thread."""
     if sys.platform == "linux":
         with contextlib.suppress(AttributeError):  # other C libraries have no such call
             ctypes.CDLL(None).malloc_trim(0)
@@ -150,6 +155,6 @@ def factorise(matrix: sparse.sparray) -> Factors:
     return Factors(lambda: linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options))
 
 
-def factorise_banded(matrix: sparse.sparray) -> Factors:
+def factorise_in_order(matrix: sparse.sparray) -> Factors:
     """For a matrix whose own ordering is already the best."""
     return Factors(lambda: linalg.splu(matrix.tocsc(), "NATURAL", _BANDED_PIVOT_THRESHOLD))

@@ -1,6 +1,6 @@
 """A periodic density held by a network."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,13 +8,13 @@ from jaxtyping import Bool, Float, Inexact, PRNGKeyArray
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
 from pfp_jax.core import _checks
-from pfp_jax.core._density import Density, Points, Time, as_observable, as_points, as_time
+from pfp_jax.core._density import Density, Points, Rule, Time, as_observable, as_points, as_time
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._observable import Function
 from pfp_jax.core._results import STATIC, Record, Result
 from pfp_jax.neural import _views
-from pfp_jax.neural._expectation import DEFAULT_SAMPLES, expectation
+from pfp_jax.neural._expectation import DEFAULT_SAMPLES, Expectation, expectation
 from pfp_jax.neural._normalised import NormalisedNetwork
 from pfp_jax.neural._proposal import quasi_random
 from pfp_jax.neural._rejection import rejection_sample
@@ -86,8 +86,12 @@ class NeuralDensity(Result, Density):
         self, t: float, samples: float = DEFAULT_SAMPLES
     ) -> tuple[Float[np.ndarray, "n dim"], Float[np.ndarray, " n"]]:
         network, uniform = self._single(), quasi_random(self.dim + 1, int(samples))
-        x, weights = network.weighted_draws(self._phase(t), uniform)
-        return x, weights / weights.sum() if network.is_logarithmic else weights
+        z, _, weights = network.weighted_draws(self._phase(t), uniform)
+        total = weights.sum() if network.is_logarithmic else len(weights)
+        return network.units.unscaled(z[weights != 0]), weights[weights != 0] / total
+
+    def _quadratures(self, t: float, groups: int) -> Iterator[Rule]:
+        return self._single().rules(self._phase(t), groups)
 
     def expect(
         self, fn: Function, t: Time, *, samples: float = DEFAULT_SAMPLES
@@ -100,7 +104,17 @@ class NeuralDensity(Result, Density):
         Args:
             fn: a JAX function of one point. It may give an array, real or complex, and may jump.
             samples: the number of draws, rounded up to a power of two. From the default, a plain
-                call goes on to 2²¹ if a rare event needs them.
+                call goes on to 2²¹ if a rare event or uneven weights need them.
+        """
+        return self.expect_with_error(fn, t, samples=samples).mean
+
+    def expect_with_error(
+        self, fn: Function, t: Time, *, samples: float = DEFAULT_SAMPLES
+    ) -> Expectation:
+        """What `expect` gives, as `mean`, and its `standard_error`, from the scatter of the draws.
+
+        That is the error of the integration alone, and tends to overstate it. The network's own
+        error is in its `diagnostics`.
         """
         fn, network, phase = as_observable(fn), self._single(), self._phase(t)
         count = _checks.count("samples", samples)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree, Shaped
+from jaxtyping import Array, Float, PyTree, Shaped
 
 from pfp_jax._runtime import _hosts
-from pfp_jax._runtime._arrays import read_only
+from pfp_jax._runtime._arrays import AnyArray, is_traced, read_only
 from pfp_jax._runtime._checkpoint import Checkpoint, prefixed, under
 from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.core._results import Record
@@ -25,6 +25,8 @@ T = TypeVar("T")
 
 # XLA's library fusions halve the speed of the sums over noise directions.
 _CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+CHUNK = 2048
+"""Points that pass through a network at once, which bounds the memory of its activations."""
 
 
 @functools.cache
@@ -37,6 +39,23 @@ def compiled(kernel: Callable[..., T]) -> Callable[..., T]:
             return kernel(*arguments)
 
     return eqx.filter_jit(at_full_precision, **cpu_tuning(_CPU_OPTIONS))
+
+
+def in_chunks(
+    kernel: Callable[[PyTree, Array], Array],
+    given: PyTree,
+    rows: Float[AnyArray, "rows n"],
+    size: int = CHUNK,
+) -> Float[AnyArray, "rows ..."]:
+    """`kernel(given, rows)` in float32; if plain, in equal chunks so that it compiles once."""
+    single = rows.astype(np.float32)
+    if is_traced(given, rows):
+        return eqx.filter_jit(kernel)(given, single).astype(jnp.result_type(rows))
+    padding = -len(rows) % size if len(rows) else size
+    chunks = np.pad(single, ((0, padding), (0, 0))).reshape(-1, size, rows.shape[1])
+    with jax.ensure_compile_time_eval():  # the caller may be inside jit
+        parts = [compiled(kernel)(given, chunk) for chunk in chunks]
+    return np.concatenate(parts, dtype=float)[: len(rows)]
 
 
 class Stream(enum.IntEnum):
@@ -114,12 +133,13 @@ def run_rounds(
     steps: list[int],
     progress: bool,
     checkpoint: Checkpoint,
+    stage: str = "training",
 ) -> Outcome:
     """`advance` through rounds of so many steps, and `measure` the model after each."""
     state = _map_arrays(np.asarray, state)
     history = {name: [float(value)] for name, value in measure(state.model).items()}
     best_model, warnings = state.model, []
-    saved = checkpoint.saved("training")
+    saved = checkpoint.saved(stage)
     if saved:
         state, best_model = with_arrays((state, best_model), under("arrays", saved))
         history = {name: saved[name].tolist() for name in history}
@@ -127,34 +147,38 @@ def run_rounds(
     def snapshot() -> dict[str, Any]:
         return prefixed("arrays", named_arrays((state, best_model))) | history
 
-    def best() -> int:
-        return int(np.argmin(np.nan_to_num(history["loss"], nan=np.inf)))
+    def row_of(model: PyTree) -> dict[str, float]:
+        """The first process's values hold for all, so that all stop together."""
+        found = measure(model)
+        row = _hosts.gather([float(found[name]) for name in history])[0]
+        return dict(zip(history, row.tolist(), strict=True))
 
+    # Measured anew, since another release may have saved losses on other held-out points.
+    least = np.nan_to_num(row_of(best_model)["loss"], nan=np.inf)
+    best = int(np.argmin(np.nan_to_num(history["loss"], nan=np.inf)))
     first = len(history["loss"]) - 1
     with (
         progress_bar("training", sum(steps), "steps", progress, sum(steps[:first])) as bar,
-        checkpoint.stage("training", snapshot) as offer,
+        checkpoint.stage(stage, snapshot) as offer,
     ):
         for number in range(first, len(steps)):
             trial = advance(state, number)
-            found = measure(trial.model)
-            # The first process's values hold for all, so that all stop together.
-            row = _hosts.gather([float(found[name]) for name in history])[0]
-            if not np.isfinite(row).all():
+            row = row_of(trial.model)
+            if not np.isfinite(list(row.values())).all():
                 warnings.append(
                     f"The loss became infinite or NaN by step {sum(steps[: number + 1])}, so "
-                    f"training stopped and kept the network of step {sum(steps[: best()])}. Check "
+                    f"training stopped and kept the network of step {sum(steps[:best])}. Check "
                     f"that the model is smooth, or call pfp.train with a smaller learning rate."
                 )
                 break
-            for values, value in zip(history.values(), row.tolist(), strict=True):
-                values.append(value)
+            for name, value in row.items():
+                history[name].append(value)
             state = trial
-            if best() == number + 1:
-                best_model = trial.model
+            if row["loss"] < least:
+                best_model, best, least = trial.model, number + 1, row["loss"]
             bar.set_postfix(loss=f"{history['loss'][-1]:.3g}", refresh=False)
             bar.update(steps[number])
             offer()
     columns = {"step": np.cumsum([0, *steps])[: len(history["loss"])], **history}
     record = Record(**{name: read_only(np.array(values)) for name, values in columns.items()})
-    return Outcome(_map_arrays(jnp.asarray, best_model), record, best(), warnings)
+    return Outcome(_map_arrays(jnp.asarray, best_model), record, best, warnings)

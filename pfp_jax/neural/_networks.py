@@ -10,9 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
+from pfp_jax.core import _fourier
 from pfp_jax.core._identity import code_digest
 from pfp_jax.neural._inputs import Inputs
 from pfp_jax.neural._untraced import closes_over_tracers, traced_argument
@@ -26,8 +27,6 @@ _HIDDEN_GAIN = 1.5
 """On the weights that follow a SiLU, to make up for the variance that it takes away."""
 _OUTPUT_GAIN = 0.1
 """A new network is nearly flat, so the density starts as the confining Gaussian."""
-_TILT_LIMIT = 3
-"""In standard deviations: where the features of a tilt level off."""
 
 
 class RidgeNetwork(eqx.Module):
@@ -52,12 +51,17 @@ class RidgeNetwork(eqx.Module):
             for (m, n), gain in zip(sizes, gains, strict=True)
         ]
 
+    def units(self, inputs: Float[Array, " inputs"]) -> list[Float[Array, " _"]]:
+        """What the forms read: the inputs, and each hidden layer."""
+        found = [inputs]
+        for layer in self.layers[:-1]:
+            found.append(jax.nn.silu(found[-1] @ layer[:-1] + layer[-1]))
+        return found
+
     def __call__(self, inputs: Float[Array, " inputs"]) -> Float[Array, ""]:
-        *hidden, last = self.layers
-        h, row = inputs, len(inputs)
-        forms = inputs @ last[:row] + last[-1]
-        for layer in hidden:
-            h = jax.nn.silu(h @ layer[:-1] + layer[-1])
+        last, row = self.layers[-1], 0
+        forms = last[-1]
+        for h in self.units(inputs):
             forms = forms + h @ last[row : row + len(h)]
             row += len(h)
         return forms[0] - jnp.sum(forms[1:] ** 2)
@@ -160,12 +164,36 @@ def network_digest(network: Network, inputs: int) -> str:
     return code_digest(lambda f, x: f(x), network, jnp.zeros(inputs, jnp.float32))
 
 
-def tilt_features(inputs: Inputs, points: Float[AnyArray, "... n"]) -> Float[AnyArray, "... terms"]:
-    """Whitened features, bounded so that a tilt leaves the tails alone, and their products."""
-    xp = namespace(points)
-    first = _TILT_LIMIT * xp.tanh(inputs.offset(points) @ inputs.whitening / _TILT_LIMIT)
-    rows, columns = np.triu_indices(first.shape[-1])
-    return xp.concatenate([first, first[..., rows] * first[..., columns]], axis=-1)
+class Tilt(eqx.Module):
+    """A correction θ(t)·g to log u, for first and second moments g of bounded features."""
+
+    mixing: Float[AnyArray, "features features"]
+    limits: Float[AnyArray, " features"]
+    """Where the mixed features level off, so that a tilt leaves the far tails alone."""
+    weights: Float[AnyArray, "terms 1+moments"]
+    """The Fourier series of a constant, and of θ."""
+
+    @property
+    def _pairs(self) -> tuple[Int[np.ndarray, " products"], Int[np.ndarray, " products"]]:
+        """All, or only the squares if there are weights for no more."""
+        count = len(self.limits)
+        if self.weights.shape[1] == 1 + 2 * count:
+            return np.arange(count), np.arange(count)
+        return np.triu_indices(count)  # type: ignore[return-value]
+
+    def moments(self, offset: Float[AnyArray, "... features"]) -> Float[AnyArray, "... moments"]:
+        xp, (rows, columns) = namespace(self, offset), self._pairs
+        first = self.limits * xp.tanh(offset @ self.mixing / self.limits)
+        return xp.concatenate([first, first[..., rows] * first[..., columns]], axis=-1)
+
+    def squares(
+        self, moments: Float[np.ndarray, "... moments"]
+    ) -> Float[np.ndarray, "... features"]:
+        return moments[..., len(self.limits) + np.flatnonzero(np.equal(*self._pairs))]
+
+    def __call__(self, phase: Float[Array, ""], offset: Float[Array, " features"]) -> Array:
+        weights = _fourier.series(self.weights, phase)
+        return weights[0] + self.moments(offset) @ weights[1:]
 
 
 class LogDensity(eqx.Module):
@@ -174,14 +202,16 @@ class LogDensity(eqx.Module):
     network: Network
     log_precision: Float[AnyArray, " lines"]
     inputs: Inputs
-    tilt: Float[AnyArray, " terms"] | None = None
-    """The weights of the `tilt_features` in a correction that is made after training."""
+    tilt: Tilt | None = None
+    """It is found after training."""
 
     def __call__(self, point: Float[Array, " n"]) -> Float[Array, ""]:
         features, offset = jax.lax.stop_gradient(self.inputs)(point)
         confinement = jnp.sum(jnp.exp(self.log_precision) * offset**2) / 2
         value = self.network(features).reshape(()).astype(point.dtype) - confinement
-        return value if self.tilt is None else value + tilt_features(self.inputs, point) @ self.tilt
+        return (
+            value if self.tilt is None else value + self.tilt(point[0], self.inputs.offset(point))
+        )
 
 
 class PlainDensity(eqx.Module):

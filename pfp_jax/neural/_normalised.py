@@ -4,24 +4,25 @@ It is a pytree of arrays alone. On concrete values it works in NumPy float64 aro
 if it or an argument is traced, it works in JAX.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
+from pfp_jax._runtime._arrays import AnyArray, namespace
 from pfp_jax.core import _fourier
-from pfp_jax.neural._loop import compiled
+from pfp_jax.core._density import Rule
+from pfp_jax.neural._loop import CHUNK, in_chunks
 from pfp_jax.neural._networks import LogDensity, Model
-from pfp_jax.neural._proposal import Proposal
+from pfp_jax.neural._proposal import Proposal, sobol_blocks
 from pfp_jax.neural._units import Phase, Units, with_phase
 
-_CHUNK = 2048
-"""Points that pass through a network at once, which bounds the memory of its activations."""
+_RULE_DRAWS = 2**14
+"""In each of the `rules`, of which a caller takes as many as it needs."""
 
 
 def _outputs(model: Model, points: Float[Array, "points n"]) -> Float[Array, " points"]:
@@ -30,16 +31,18 @@ def _outputs(model: Model, points: Float[Array, "points n"]) -> Float[Array, " p
 
 
 def evaluate(model: Model, points: Float[AnyArray, "*batch n"]) -> Float[AnyArray, " *batch"]:
-    """A network at any number of points; if plain, in chunks of one size so it compiles once."""
-    flat = points.reshape(-1, points.shape[-1]).astype(np.float32)
-    if is_traced(model, points):
-        outputs = eqx.filter_jit(_outputs)(model, flat)
-        return outputs.reshape(points.shape[:-1]).astype(jnp.result_type(points))
-    padding = -len(flat) % _CHUNK if len(flat) else _CHUNK
-    chunks = np.pad(flat, ((0, padding), (0, 0))).reshape(-1, _CHUNK, flat.shape[1])
-    with jax.ensure_compile_time_eval():  # the caller may be inside jit
-        parts = [compiled(_outputs)(model, chunk) for chunk in chunks]
-    return np.concatenate(parts, dtype=float)[: len(flat)].reshape(points.shape[:-1])
+    """A network at any number of points."""
+    flat = points.reshape(-1, points.shape[-1])
+    return in_chunks(_outputs, model, flat).reshape(points.shape[:-1])
+
+
+class Draws(NamedTuple):
+    """Of the proposal. One from beyond the limits is replaced, and has no weight."""
+
+    z: Float[np.ndarray, "n dim"]
+    outputs: Float[np.ndarray, " n"]
+    weights: Float[np.ndarray, " n"]
+    """u/q, whose mean estimates ∫u dx."""
 
 
 class NormalisedNetwork(NamedTuple):
@@ -74,16 +77,21 @@ class NormalisedNetwork(NamedTuple):
         log_volume = xp.log(self.units.scale).sum() - log_q
         return xp.exp(output + log_volume) if self.is_logarithmic else output * xp.exp(log_volume)
 
-    def weighted_draws(
-        self, phase: float, uniform: Float[np.ndarray, "n 1+dim"]
-    ) -> tuple[Float[np.ndarray, "inside dim"], Float[np.ndarray, " inside"]]:
-        """States drawn from the proposal, with weights that sum to an estimate of ∫u dx."""
-        z = self.proposal.draw(phase, uniform)
-        z = z[self.units.contains_scaled(z)]
-        weights = self.importance_weights(
-            self.output(phase, z), self.proposal.log_density(phase, z)
-        )
-        return self.units.unscaled(z), weights / len(uniform)
+    def weighted_draws(self, phase: float, uniform: Float[np.ndarray, "n 1+dim"]) -> Draws:
+        z, log_q = self.proposal.draw(phase, uniform)
+        inside = self.units.contains_scaled(z)
+        z = z if inside.all() else moved_inside(z, inside)
+        outputs = self.output(phase, z)
+        weights = np.zeros(len(z))
+        weights[inside] = self.importance_weights(outputs[inside], log_q[inside])
+        return Draws(z, outputs, weights)
+
+    def rules(self, phase: float, groups: int) -> Iterator[Rule]:
+        """As `Density._quadratures`."""
+        for uniform in sobol_blocks(self.units.dim + 1, _RULE_DRAWS):
+            z, _, weights = self.weighted_draws(phase, uniform)
+            weights = weights.reshape(groups, -1)
+            yield self.units.unscaled(z).reshape(*weights.shape, -1), weights / weights.shape[1]
 
     def traced_draws(
         self, phase: Phase, uniform: Float[AnyArray, "n 1+dim"]
@@ -96,14 +104,14 @@ class NormalisedNetwork(NamedTuple):
 
         @jax.checkpoint
         def of_chunk(uniform: Float[Array, "chunk 1+dim"]) -> tuple[Array, Array, Array]:
-            z = lax.stop_gradient(self.proposal.draw(phase, uniform))
-            log_q = lax.stop_gradient(self.proposal.log_density(phase, z))
+            proposal, fixed_phase = lax.stop_gradient((self.proposal, phase))
+            z, log_q = proposal.draw(fixed_phase, uniform)
             inside = self.units.contains_scaled(z)
             output = jnp.where(inside, self.output(phase, z), 0)
             return z, jnp.where(inside, self.importance_weights(output, log_q), 0), inside
 
         count = len(uniform)
-        chunks = jnp.reshape(uniform, (-1, min(count, _CHUNK), uniform.shape[1]))
+        chunks = jnp.reshape(uniform, (-1, min(count, CHUNK), uniform.shape[1]))
         with jax.default_matmul_precision("highest"):
             z, weights, inside = lax.map(of_chunk, chunks)
         z = z.reshape(count, -1)

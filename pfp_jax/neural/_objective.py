@@ -24,7 +24,8 @@ from pfp_jax.neural._pool import Batch
 from pfp_jax.neural._untraced import closes_over_tracers, traced_argument
 
 _CONTRAST_PER_RESIDUAL, _MAX_CONTRAST = 15, 0.5
-"""The contrastive loss fades with the residual, or its sampling noise would limit the accuracy."""
+"""The contrastive loss fades with the residual, or its sampling noise would limit the accuracy.
+That noise grows with the number of modes, so above two dimensions the weight falls as 1/dim."""
 _HELD_OUT_CONTRAST = 0.03
 """Its weight when networks are compared, which must be the same for all. It is the weight that
 training gives it at a residual of 0.2%."""
@@ -121,7 +122,8 @@ def descend_kernel(
 
         def loss(trained: Weights) -> Float[Array, ""]:
             found = losses(eqx.combine(_with_trained(arrays, trained), structure), batch, rate)
-            weight = jnp.minimum(_CONTRAST_PER_RESIDUAL * found.residual, _MAX_CONTRAST)
+            per_residual = _CONTRAST_PER_RESIDUAL * min(2 / (batch.draws.shape[-1] - 1), 1)
+            weight = jnp.minimum(per_residual * found.residual, _MAX_CONTRAST)
             return now.residual_weight * found.huber + lax.stop_gradient(weight) * found.contrast
 
         trained = trained_part(arrays)

@@ -1,6 +1,7 @@
 """The paper's method (§4): a network for u itself, held up by Monte Carlo reference data."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from pfp_jax._runtime._checkpoint import Checkpoint
-from pfp_jax.core._errors import warn
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity, check_density
 from pfp_jax.core._identity import digest
@@ -40,7 +40,7 @@ from pfp_jax.neural._proposal import UniformProposal
 from pfp_jax.neural._recipe import Recipe
 from pfp_jax.neural._tails import tails_outside_box
 from pfp_jax.neural._units import Bounds, Units
-from pfp_jax.neural._validation import compare_moments
+from pfp_jax.neural._validation import checked, effort_for
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._boxes import PointDensity, box_centres, boxes_around, monte_carlo_at
 from pfp_jax.sampling._collocation import collocate, decorrelated
@@ -57,7 +57,7 @@ cell of a grid with a million, so that paths visit it, but never so wide as to b
 _SLACK = 1e-6
 """As a share of the box or of the period: room for float32's rounding."""
 _FRESH_FRAMES = 128
-"""Of paths for the final check: sixteen in each part of the period that it looks at."""
+"""Of paths, to show what lies outside the box."""
 _POOR_FIT = 0.3
 """A relative misfit beyond the data's own noise. A network that has collapsed to zero has 1."""
 
@@ -97,16 +97,18 @@ def _reference_data(
     reference: GridDensity | PointDensity | None,
     times: Float[np.ndarray, " points"],
     states: Float[np.ndarray, "points dim"],
+    fineness: float,
     options: dict[str, Any],
 ) -> _ReferenceData:
     """Line 2 of Algorithm 1. Points move to the centres of the boxes in which paths are counted."""
+    steps = round(fineness**2 * _REFERENCE_STEPS)
     if reference is None and sde.dim <= 2:
-        grid = Grid(bounds, _REFERENCE_CELLS, layers=_REFERENCE_CELLS)
-        reference = monte_carlo(sde, grid, _REFERENCE_STEPS, **options)
+        cells = math.ceil(fineness * _REFERENCE_CELLS)
+        reference = monte_carlo(sde, Grid(bounds, cells, layers=cells), steps, **options)
     elif reference is None:
         along = max(round(_REFERENCE_BOXES ** (1 / sde.dim) / 2), _MIN_BOXES_ALONG)
-        grid = Grid(bounds, along, layers=_BOX_LAYERS)
-        reference = monte_carlo_at(sde, grid, times, states, _REFERENCE_STEPS, **options)
+        grid = Grid(bounds, math.ceil(fineness * along), layers=math.ceil(fineness * _BOX_LAYERS))
+        reference = monte_carlo_at(sde, grid, times, states, steps, **options)
     noise = float(reference.diagnostics.get("relative_standard_error", 0.0))
     if isinstance(reference, PointDensity):
         return _ReferenceData(reference.times, reference.states, reference.values, noise)
@@ -132,9 +134,10 @@ def _new_model(
     else:
         network = _networks.own_network(network, 1 + units.dim, key)
     if recipe.scaled:  # the phase runs from 0 to 1, and z from −1 to 1
-        shift = np.append(-REACH, np.zeros(units.dim))
-        stretch = np.append(2 * REACH, np.full(units.dim, REACH))
-        height = np.abs(values).max() if values.any() else 1
+        reach = recipe.zoom * REACH
+        shift = np.append(-reach, np.zeros(units.dim))
+        stretch = np.append(2 * reach, np.full(units.dim, reach))
+        height = recipe.height * np.abs(values).max() if values.any() else 1
     else:  # back to t and x themselves
         shift, stretch, height = np.append(0, units.centre), np.append(period, units.scale), 1
     return PlainDensity(network, *(np.asarray(a, np.float32) for a in (shift, stretch, height)))
@@ -202,7 +205,9 @@ def train_paper(
     times, states = collocate(settled, bounds, 2 * count, recipe.alpha, max_wait, rng, progress)
     fresh = decorrelated(settled, _FRESH_FRAMES, rng, progress)
     options = {"key": jax.random.fold_in(key, 1), "progress": progress, **sampling}
-    data = _reference_data(sde, bounds, reference, times[count:], states[count:], options)
+    data = _reference_data(
+        sde, bounds, reference, times[count:], states[count:], recipe.fineness, options
+    )
     model = _new_model(recipe, units, sde.period, data.values, network, key)
     checkpoint.expect(lambda: {"reference": digest(data.times, data.states, data.values)})
     if network is not None:
@@ -222,11 +227,10 @@ def train_paper(
     trained = NormalisedNetwork(
         _networks.with_array_leaves(outcome.model), units, UniformProposal(), log_mass=np.zeros(1)
     )
-    moments = compare_moments(trained, fresh, rng)
     losses = {name: outcome.history[name][outcome.best] for name in LOSSES}
     mean_square = np.mean(data.values**2)
     misfit = np.sqrt(losses["reference"] / mean_square) if mean_square else np.nan
-    warnings = [*settled.warnings, *outcome.warnings, *moments.warnings]
+    warnings = [*settled.warnings, *outcome.warnings]
     if not misfit <= _POOR_FIT + data.relative_noise:
         warnings.append(
             f"The network misses its reference data by {misfit:.0%}: it has collapsed or is "
@@ -236,7 +240,7 @@ def train_paper(
     chosen = dataclasses.asdict(recipe)
     if network is not None:
         chosen["hidden"] = None
-    return NeuralDensity(
+    density = NeuralDensity(
         period=sde.period,
         bounds=bounds,
         history=outcome.history,
@@ -244,10 +248,10 @@ def train_paper(
         diagnostics=Record(
             **{f"{name}_loss": loss for name, loss in losses.items()},
             reference_misfit=misfit,
-            **moments.diagnostics,
             **settled.diagnostics,
-            warnings=warn(*warnings),
+            warnings=tuple(warnings),
         ),
         _network=trained,
         _tails=tails_outside_box(units, fresh, rng),
     )
+    return checked(density, settled, effort_for(outcome.history["step"][-1], sde.dim), progress)

@@ -9,18 +9,34 @@ from jaxtyping import Float
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural._equation import Equation, equation_at
-from pfp_jax.neural._inputs import Wall, walls_of
-from pfp_jax.neural._proposal import Proposal
+from pfp_jax.neural._inputs import Inputs, Wall, walls_of
+from pfp_jax.neural._proposal import FittedProposal
 from pfp_jax.neural._units import Units
 
 _OUTSIDE = 1e4
 """Stands for log q where the density is zero, so that such a draw counts for nothing."""
+_EXCURSION = 3
+"""In standard deviations from the mean at the same phase, in any one feature."""
+_LEAST_SPREAD = 1e-6
 _WALL_LAYER = 0.1
 """Samples this near a wall, in standard deviations, stand for the density on it."""
 ROWS_PER_WALL_ROW = 8
 """A fixed share of each batch lies on walls, so that all batches have one shape."""
 _WALL_WEIGHT = 2
 """Whatever their number, those rows together weigh this many times the mass of their layers."""
+
+
+def emphasis_of(
+    inputs: Inputs, points: Float[np.ndarray, "chains n"], frame: Float[np.ndarray, "chains n"]
+) -> Float[np.ndarray, " chains"]:
+    """How much more often these points are used than others at the phase of the samples `frame`.
+
+    A spike or a phase slip that few samples show can hold most of a variance. So the emphasis is 1,
+    and beyond `_EXCURSION` it grows as the square of the distance.
+    """
+    features, usual = inputs.features(points[:, 1:]), inputs.features(frame[:, 1:])
+    distances = (features - usual.mean(axis=0)) / (usual.std(axis=0) + _LEAST_SPREAD)
+    return np.maximum(np.max(distances**2, axis=1) / _EXCURSION**2, 1)
 
 
 class Batch(NamedTuple):
@@ -40,22 +56,32 @@ class Pool:
         self,
         sde: PeriodicSDE,
         units: Units,
-        proposal: Proposal,
+        proposal: FittedProposal,
         samples: Float[np.ndarray, "times chains n"],
         degenerate: list[Wall],
         rng: np.random.Generator,
+        favouring: Inputs | None = None,
     ) -> None:
+        """With `favouring`, batches favour the samples at which those inputs are unusual."""
         self._sde, self._units = sde, units
         self.samples, self.draws = samples, samples.copy()
         self.sample_log_q = np.empty(samples.shape[:2], np.float32)
         self.draw_log_q = np.empty_like(self.sample_log_q)
         for i, frame in enumerate(samples):
             phase = float(frame[0, 0])
-            z = proposal.draw(phase, rng.uniform(size=frame.shape))
+            z, log_q = proposal.draw(phase, rng.uniform(size=frame.shape))
             inside = units.contains_scaled(z)
             self.draws[i, inside, 1:] = z[inside]
-            self.draw_log_q[i] = np.where(inside, proposal.log_density(phase, z), _OUTSIDE)
+            self.draw_log_q[i] = np.where(inside, log_q, _OUTSIDE)
             self.sample_log_q[i] = proposal.log_density(phase, frame[:, 1:])
+        self._log_emphasis = np.zeros((2, *samples.shape[:2]), np.float32)  # at samples and draws
+        self._shares = None
+        if favouring is not None:
+            for i, (frame, draws) in enumerate(zip(samples, self.draws, strict=True)):
+                both = [emphasis_of(favouring, points, frame) for points in (frame, draws)]
+                self._log_emphasis[:, i] = np.log(both)
+            self._log_emphasis -= np.log(np.exp(self._log_emphasis[0]).mean())
+            self._shares = np.cumsum(np.exp(self._log_emphasis[0]), dtype=float)
         self._on_walls, self._normals = self._wall_points(degenerate)
 
     def _wall_points(
@@ -77,11 +103,20 @@ class Pool:
             normals.append(np.broadcast_to(normal, (len(moved), dim)))
         return np.concatenate(points), np.concatenate(normals)
 
+    def equation(self, rows: int, rng: np.random.Generator) -> Equation:
+        """At samples of which none is favoured."""
+        samples = self.samples.reshape(self.sample_log_q.size, -1)
+        return equation_at(self._sde, self._units, samples[rng.integers(len(samples), size=rows)])
+
     def batches(self, count: int, rows: int, rng: np.random.Generator) -> Batch:
         """The equation is asked for at samples alone: in the far tails it only wastes capacity."""
         size, dim = self.sample_log_q.size, self._sde.dim
         wall_rows = rows // ROWS_PER_WALL_ROW if len(self._on_walls) else 0
-        picked = rng.integers(size, size=(count, rows - wall_rows))
+        picked = drawn = rng.integers(size, size=(count, rows - wall_rows))
+        if self._shares is not None:
+            picked = np.searchsorted(self._shares, self._shares[-1] * rng.uniform(size=drawn.shape))
+        # Favoured samples have the density u × emphasis, so their odds change by that factor.
+        at_samples, at_draws = self._log_emphasis.reshape(2, size)
         points = self.samples.reshape(size, -1)[picked]
         normals, weights = np.zeros((count, rows, dim)), np.ones((count, rows), np.float32)
         if wall_rows:
@@ -99,7 +134,7 @@ class Pool:
         return Batch(
             equation=jax.tree.map(lambda a: a.reshape(count, rows, *a.shape[1:]), equation),
             weights=weights * defined.reshape(count, rows),
-            sample_log_q=self.sample_log_q.ravel()[picked],
-            draws=self.draws.reshape(size, -1)[picked],
-            draw_log_q=self.draw_log_q.ravel()[picked],
+            sample_log_q=self.sample_log_q.ravel()[picked] - at_samples[picked],
+            draws=self.draws.reshape(size, -1)[drawn],
+            draw_log_q=self.draw_log_q.ravel()[drawn] - at_draws[drawn],
         )

@@ -10,15 +10,18 @@ from jaxtyping import Float
 from pfp_jax._runtime._arrays import AnyArray, namespace
 from pfp_jax.core import _fourier
 from pfp_jax.core._boundaries import Circle
+from pfp_jax.neural._autoregressive import BATCH, AutoregressiveProposal, Drawn, fit_autoregressive
 from pfp_jax.neural._gaussians import Gaussians, fit_gaussians
 from pfp_jax.neural._inputs import SCALING_CHAINS, mean_path_threshold
 from pfp_jax.neural._units import Phase, Units
 
+MIXTURE_DIMENSIONS = 3
+"""Above this, no affordable mixture covers a density of coupled, nonlinear coordinates."""
 _PARTS = 16
 """Of the period, each with its own mixture, to follow the density's changes of shape."""
 _PART_REACH = 0.55
 """In widths of a part. Above ½ the parts overlap, so a mixture covers both ends of its own."""
-_FIRST_COMPONENTS, _COMPONENTS_PER_DIMENSION, _MAX_COMPONENTS = 8, 16, 48
+_FIRST_COMPONENTS, _COMPONENTS_PER_DIMENSION = 8, 16
 """A curved ridge takes many components to cover, but every draw's density costs all of them."""
 
 
@@ -38,11 +41,9 @@ def quasi_random(dim: int, count: int) -> Float[np.ndarray, "at_least_count dim"
 class UniformProposal(NamedTuple):
     """The uniform law on the cube of z from −1 to 1."""
 
-    def log_density(self, phase: Phase, z: Float[AnyArray, "n dim"]) -> Float[AnyArray, " n"]:
-        return np.full(len(z), -z.shape[1] * math.log(2))
-
-    def draw(self, phase: Phase, uniform: Float[AnyArray, "n 1+dim"]) -> Float[AnyArray, "n dim"]:
-        return 2 * uniform[:, 1:] - 1
+    def draw(self, phase: Phase, uniform: Float[AnyArray, "n 1+dim"]) -> Drawn:
+        z = 2 * uniform[:, 1:] - 1
+        return z, np.full(len(z), -z.shape[1] * math.log(2))
 
 
 class MixtureProposal(NamedTuple):
@@ -61,28 +62,43 @@ class MixtureProposal(NamedTuple):
     def log_density(self, phase: Phase, z: Float[AnyArray, "n dim"]) -> Float[AnyArray, " n"]:
         return self._mixture(phase).log_density(z - _fourier.series(self.mean_path, phase))
 
-    def draw(self, phase: Phase, uniform: Float[AnyArray, "n 1+dim"]) -> Float[AnyArray, "n dim"]:
-        """Map uniform numbers, which may be quasi-random, to draws of z."""
-        return self._mixture(phase).draw(uniform) + _fourier.series(self.mean_path, phase)
+    def draw(self, phase: Phase, uniform: Float[AnyArray, "n 1+dim"]) -> Drawn:
+        """Map uniform numbers, which may be quasi-random, to draws."""
+        mixture = self._mixture(phase)
+        offsets = mixture.draw(uniform)
+        return offsets + _fourier.series(self.mean_path, phase), mixture.log_density(offsets)
 
 
-Proposal = MixtureProposal | UniformProposal
+FittedProposal = MixtureProposal | AutoregressiveProposal
+Proposal = FittedProposal | UniformProposal
 
 
 def fit_proposal(
     units: Units,
     points: Float[np.ndarray, "times chains n"],
+    emphasis: Float[np.ndarray, "times chains"],
     harmonics: int,
+    steps: int,
     rng: np.random.Generator,
-) -> MixtureProposal:
-    """`harmonics` is the length of the mean path's series, and 0 for a steady model."""
+) -> FittedProposal:
+    """Gaussian mixtures where they serve, as they need no training; or else small networks.
+
+    Args:
+        emphasis: how much each sample counts for those networks.
+        harmonics: the length of the mean path's series, and 0 for a steady model.
+        steps: of training, for each of those networks.
+    """
     phases, z = points[:, 0, 0].astype(float), points[..., 1:]
     threshold = mean_path_threshold(z[:, :SCALING_CHAINS])
     mean_path = _fourier.fit(phases, z.mean(axis=1, dtype=float), harmonics, threshold)
-    mean_path[:, [axis.is_periodic for axis in units.boundaries]] = 0  # an angle has no mean
+    is_angle = np.array([axis.is_periodic for axis in units.boundaries])
+    mean_path[:, is_angle] = 0  # an angle has no mean
+    if units.dim > MIXTURE_DIMENSIONS:
+        chances = emphasis.ravel() / emphasis.sum()
+        favoured = rng.choice(points.reshape(len(chances), -1), steps * BATCH, p=chances)
+        return fit_autoregressive(favoured, mean_path, is_angle, steps, rng)
     parts = _PARTS if harmonics else 1
     components = _FIRST_COMPONENTS + _COMPONENTS_PER_DIMENSION * (units.dim - 1)
-    components = min(components, _MAX_COMPONENTS)
     mixtures = []
     for part in range(parts):
         distance = np.abs(Circle(0, 1).shortest(phases - (part + 0.5) / parts))

@@ -25,6 +25,8 @@ def check_hidden(hidden: Any) -> tuple[int, ...]:
 class Recipe:
     """Options for the paper's method. The defaults work; `Recipe.literal()` is the paper's text.
 
+    The defaults take a minute and suit a broad density. `Recipe.long()` serves thin ones too.
+
     Attributes:
         hidden: the widths of the sigmoid layers. The paper's 4-D network has 256 for each 128.
         points: the size of each of the three point sets.
@@ -36,6 +38,10 @@ class Recipe:
         gain: a factor on the hidden layers' Glorot weights.
         scaled: whether the input is scaled to the box, the output to the data, and each sigmoid
             centred on zero, with the first layer spread over the box.
+        zoom: if `scaled`, how much the inputs are magnified about the middle of the box.
+        height: if `scaled`, the unit of the output, as a share of the largest reference value.
+        fineness: for reference data that `train` makes itself, a factor on the number of boxes
+            along each axis. The paths take its square times 10⁹ steps.
         derivatives: "hessian" for `jax.hessian`; "forward" gives the same numbers sooner.
     """
 
@@ -50,6 +56,9 @@ class Recipe:
     gain: float = 4.0
     scaled: bool = True
     derivatives: Literal["hessian", "forward"] = "hessian"
+    zoom: float = 1.0
+    height: float = 1.0
+    fineness: float = 1.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.rates, tuple | list) or len(self.rates) != 3:
@@ -64,6 +73,8 @@ class Recipe:
             "batch": _checks.count("batch", self.batch),
             "epochs": _checks.count("epochs", self.epochs),
         }
+        for name in ("zoom", "height", "fineness"):
+            checked[name] = _checks.positive(name, getattr(self, name))
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         _checks.choice("decay", self.decay, ("cosine", "paper"))
@@ -76,6 +87,29 @@ class Recipe:
             epochs=200, warm_up=0, rates=(1e-3, 2e-3, 2e-3), decay="paper", gain=1.0, scaled=False
         )
         return dataclasses.replace(paper, **changes)
+
+    @classmethod
+    def long(cls, **changes: Any) -> Self:
+        """For thin ridges and for four dimensions, in some minutes.
+
+        Adam's steps do not depend on a loss's size, so the rates are the losses' weights. L₁ and
+        L₃ are both content with u = 0, and at the default rates they flatten a thin ridge. Here
+        many reference values shape the network, and those two losses only smooth it.
+        """
+        tuned = cls(
+            hidden=(64, 64, 64, 64),
+            points=2**17,
+            batch=512,
+            epochs=60,
+            warm_up=120,
+            rates=(5e-5, 8e-3, 2e-6),
+            gain=2.0,
+            derivatives="forward",
+            zoom=1.5,
+            height=0.15,
+            fineness=2.0,
+        )
+        return dataclasses.replace(tuned, **changes)
 
     @property
     def _batches(self) -> int:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from pfp_jax.core import _checks
+from pfp_jax.core._absorbing import refuse_absorbing
 from pfp_jax.core._sde import PeriodicSDE, State, Time
 
 
@@ -62,6 +63,7 @@ def fokker_planck_residual(
         x: one state, of shape `(dim,)`. Use `jax.vmap` for many points.
     """
     _checks.instance("sde", sde, PeriodicSDE)
+    refuse_absorbing(sde, "pfp.kernels.fokker_planck_residual")
     if not callable(u):
         raise TypeError(f"`u` must be a function u(t, x), but got {type(u).__name__}.")
     x = jnp.asarray(x)

@@ -51,10 +51,9 @@ def _levels(network: NormalisedNetwork, masses: tuple[float, ...]) -> list[float
     logs, weights = [], []
     for part, block in enumerate(np.split(uniform, _LEVEL_PHASES)):
         phase = (part + 0.5) / _LEVEL_PHASES
-        z = network.proposal.draw(phase, block)
-        z = z[network.units.contains_scaled(z)]
-        logs.append(network.output(phase, z))
-        weights.append(network.importance_weights(logs[-1], network.proposal.log_density(phase, z)))
+        draws = network.weighted_draws(phase, block)
+        logs.append(draws.outputs)
+        weights.append(draws.weights)
     order = np.argsort(np.concatenate(logs))
     rising, mass_below = np.concatenate(logs)[order], np.cumsum(np.concatenate(weights)[order])
     return [rising[mass_below <= mass * mass_below[-1:]].max(initial=-np.inf) for mass in masses]

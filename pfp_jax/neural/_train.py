@@ -1,38 +1,29 @@
 """The entry point of the neural solvers."""
 
 import dataclasses
-import math
 from typing import Any, Literal
 
-import jax
 import optax
 from jaxtyping import PRNGKeyArray
 
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax.core import _checks
-from pfp_jax.core._checks import require_memory
-from pfp_jax.core._errors import ConvergenceError, TooLargeError
+from pfp_jax.core._absorbing import refuse_absorbing
+from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.core._grid import as_bounds
+from pfp_jax.core._names import keeps_names
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.neural._density import NeuralDensity
-from pfp_jax.neural._log_density import ROUND, Sizes, default_size, train_log_density
-from pfp_jax.neural._loop import round_up
+from pfp_jax.neural._log_density import train_log_density
 from pfp_jax.neural._paper import check_reference, train_paper
-from pfp_jax.neural._pool import ROWS_PER_WALL_ROW
-from pfp_jax.neural._recipe import Recipe, check_hidden
+from pfp_jax.neural._recipe import Recipe
+from pfp_jax.neural._sizes import Sizes, sizes_of
 from pfp_jax.neural._untraced import refuse_tracing
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._collocation import settled_chains
 
-_MAX_STEPS = 10**7
-"""Hours of training. A larger number is most likely meant for the steps of paths."""
-_DEFAULT_BATCH = 128
-_BATCH_MULTIPLE = 64
-"""A batch then has the same size on one, two, four or eight devices."""
-_BYTES_PER_NUMBER = 16.0
-"""A float64 and one temporary copy of it."""
 
-
+@keeps_names
 def train(
     sde: PeriodicSDE,
     bounds: Any,
@@ -83,6 +74,7 @@ def train(
         `normalisation_error` (a relative standard error); the paper's adds its losses.
     """
     _checks.instance("sde", sde, PeriodicSDE)
+    refuse_absorbing(sde, "pfp.train")
     sde = sde._checked()
     refuse_tracing(
         sde,
@@ -103,10 +95,18 @@ def train(
         )
     if not isinstance(method, Recipe):
         _checks.choice("method", method, ("log-density", "paper"))
+    seed, saver = _noise.seed_of(key), Checkpoint(checkpoint, checkpoint_every)
     plan: Sizes | Recipe
     if method == "log-density":
         _refuse("only serves the paper's method. Pass method='paper' too", reference=reference)
-        plan = _sizes(sde.dim, steps, batch, hidden, network)
+        if saver.setting("function") == "train":  # a run keeps the defaults that it began with
+            steps = saver.setting("steps") if steps is None else steps
+            hidden = saver.setting("hidden") if hidden is None and network is None else hidden
+        if network is not None:
+            _refuse(
+                "sizes the built-in network. Leave it out when you pass `network`", hidden=hidden
+            )
+        plan = sizes_of(sde.dim, steps, batch, hidden)
         if optimiser is not None and not isinstance(optimiser, optax.GradientTransformation):
             raise TypeError(
                 f"`optimiser` must come from optax, as optax.adam(1e-3), but got {optimiser!r}."
@@ -117,7 +117,6 @@ def train(
         check_reference(sde, bounds, reference)
         plan = method if isinstance(method, Recipe) else Recipe()
 
-    seed, saver = _noise.seed_of(key), Checkpoint(checkpoint, checkpoint_every)
     saver.expect(
         lambda: {
             "function": "train",
@@ -145,27 +144,3 @@ def _refuse(reason: str, **options: Any) -> None:
     for name, value in options.items():
         if value is not None:
             raise ValueError(f"`{name}` {reason}.")
-
-
-def _sizes(dim: int, steps: Any, batch: Any, hidden: Any, network: Any) -> Sizes:
-    if network is not None:
-        _refuse("sizes the built-in network. Leave it out when you pass `network`", hidden=hidden)
-    default_steps, default_hidden = default_size(dim)
-    steps = default_steps if steps is None else _checks.count("steps", steps)
-    batch = _DEFAULT_BATCH if batch is None else _checks.count("batch", batch)
-    hidden = default_hidden if hidden is None else check_hidden(hidden)
-    if steps > _MAX_STEPS:
-        raise TooLargeError(
-            f"`steps` is too large: it counts steps of the optimiser, not of paths, and the limit "
-            f"is {_MAX_STEPS:.0e}. The default here is {default_steps}."
-        )
-    # Roughly, in numbers: the activations with their derivatives, a round's coefficients, and the
-    # weights with the optimiser's matrices.
-    activations = 4 * batch * (dim + 2) * sum(hidden)
-    coefficients = ROUND * batch * (dim + 2) * dim
-    weights = 8 * max(hidden) ** 2
-    needed = _BYTES_PER_NUMBER * (activations + coefficients + weights)
-    require_memory(needed, "A step of training", "Pass pfp.train a smaller `batch` or `hidden`.")
-    # A batch's rows on walls, and the rest, must each divide among the devices.
-    multiple = math.lcm(_BATCH_MULTIPLE, ROWS_PER_WALL_ROW * jax.device_count())
-    return Sizes(round_up(steps, ROUND), round_up(batch, multiple), hidden)

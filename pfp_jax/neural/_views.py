@@ -13,7 +13,7 @@ from pfp_jax.core._checks import require_memory
 from pfp_jax.core._grid import Grid, edges_of
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._interpolation import Layers
-from pfp_jax.core._results import Record
+from pfp_jax.core._names import settings_of_axes
 from pfp_jax.sampling._bins import Cells
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def _gridded(
     return GridDensity(
         grid=grid,
         period=period,
-        settings=Record(**density.settings),
+        settings=settings_of_axes(density.settings, kept),
         diagnostics=density.diagnostics,
         _nodal=jax.lax.map(layer, times) if traced else np.stack([layer(time) for time in times]),
         _timeline=timeline,

@@ -11,11 +11,13 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
+from pfp_jax.automatic._transient_results import Evolution, Film
 from pfp_jax.core import _checks
 from pfp_jax.core._concrete import as_plain
 from pfp_jax.core._density import Density
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._names import label_of
 from pfp_jax.plot._canvas import canvas
 
 _LEAST_PIXELS = 128
@@ -25,6 +27,7 @@ _SURFACE_ZOOM = 0.85
 _HEADROOM = 1.05
 """Above an animated curve's highest point: Matplotlib's own margin."""
 
+_View = GridDensity | Film
 _Layer = Callable[[float], Float[np.ndarray, "..."]]
 """From a time to the values at the cell centres."""
 
@@ -40,10 +43,11 @@ class _Image(NamedTuple):
 
 
 def _marginal(
-    density: Density, axes: Sequence[int] | None, t: float | None, still: bool = True
-) -> tuple[GridDensity, list[str]]:
+    density: Density | Evolution, axes: Sequence[int] | None, t: float | None, still: bool = True
+) -> tuple[_View, list[str]]:
     """The marginal of at most two coordinates, with their labels; for a `still`, at `t` alone."""
-    _checks.instance("density", density, Density)
+    if not isinstance(density, Evolution):
+        _checks.instance("density", density, Density)
     density = as_plain("density", density)
     _checks.not_traced("t", t, "Draw outside the transformed function.")
     chosen = _checks.axis_list(
@@ -51,13 +55,18 @@ def _marginal(
     )
     if len(chosen) > 2:
         raise ValueError(f"`axes` must name one or two coordinates to draw, but got {axes!r}.")
+    labels = [label_of(density.settings, axis) for axis in chosen]
+    if isinstance(density, Evolution):
+        return density._film(chosen, t), labels
     if t is None and still and len(chosen) == 2:
         t = 0.0
-    return density._drawn(chosen, t), [f"$x_{{{axis}}}$" for axis in chosen]
+    return density._drawn(chosen, t), labels
 
 
-def _smooth(view: GridDensity, labels: list[str]) -> tuple[GridDensity, list[str]]:
+def _smooth(view: _View, labels: list[str]) -> tuple[_View, list[str]]:
     """`periodic_density` picks grids that suit its high order, and are too coarse for the eye."""
+    if isinstance(view, Film):
+        return view, labels
     is_automatic = view.settings.get("automatic") and view.settings["method"] == "direct"
     if not is_automatic or min(view.grid.shape) >= _LEAST_PIXELS:
         return view, labels
@@ -66,18 +75,18 @@ def _smooth(view: GridDensity, labels: list[str]) -> tuple[GridDensity, list[str
     return dataclasses.replace(view, grid=grid, _nodal=np.array(values), _weights=None), labels
 
 
-def _image(view: GridDensity, labels: list[str], t: float | None, layer: _Layer) -> _Image:
+def _image(view: _View, labels: list[str], t: float | None, layer: _Layer) -> _Image:
     """Two coordinates at one time, or one coordinate through the period."""
     if view.dim == 1:
         values = np.stack([layer(time) for time in view.times])
         return _Image(view.times, view.grid.axes[0], values, ("$t$", labels[0]), "")
-    t = view.times[0] if t is None else t
+    t = view.times[-1 if isinstance(view, Film) else 0] if t is None else t
     across, up = view.grid.axes
     return _Image(across, up, layer(t), (labels[0], labels[1]), f"$t$ = {t:.4g}")
 
 
 def _draw(
-    view: GridDensity,
+    view: _View,
     labels: list[str],
     t: float | None,
     layer: _Layer,
@@ -98,7 +107,7 @@ def _draw(
 
 
 def heat_map(
-    density: Density,
+    density: Density | Evolution,
     t: float | None = None,
     *,
     axes: Sequence[int] | None = None,
@@ -108,7 +117,7 @@ def heat_map(
     """The marginal of two coordinates at time `t`, by default the first two at the first time.
 
     One coordinate is drawn through the whole period, or as a curve if `t` is given.
-    `style` goes to `pcolormesh`.
+    An `Evolution` is drawn through its duration, or at its end. `style` goes to `pcolormesh`.
     """
     view, labels = _smooth(*_marginal(density, axes, t))
     return _draw(view, labels, t, view.at, ax, "density", **style)[0]
@@ -166,14 +175,23 @@ def surface(
 
 
 def animate(
-    density: Density, frames: int = 40, *, axes: Sequence[int] | None = None, seconds: float = 4.0
+    density: Density | Evolution,
+    frames: int = 40,
+    *,
+    axes: Sequence[int] | None = None,
+    seconds: float = 4.0,
 ) -> FuncAnimation:
-    """One period on a fixed scale. Use `.save("u.gif")`, or `.to_jshtml()` in a notebook."""
+    """One period, or an evolution's duration, on a fixed scale.
+
+    Use `.save("u.gif")`, or `.to_jshtml()` in a notebook.
+    """
     view, labels = _smooth(*_marginal(density, axes, None, still=False))
     frames = _checks.count("frames", frames)
-    whole = view._timeline.is_whole
-    end = view.times[0] + view.period if whole else view.times[-1]
-    times = np.linspace(view.times[0], end, frames, endpoint=not whole)
+    times = np.linspace(view.times[0], view.times[-1], frames)
+    if isinstance(view, Film):
+        times = np.quantile(view.times, np.linspace(0, 1, frames), method="nearest")
+    elif view._timeline.is_whole:
+        times = view.times[0] + view.period * np.arange(frames) / frames
     layers = [view.at(t) for t in times]
     top = float(np.max(layers))
     figure, artist = _draw(view, labels, times[0], view.at, None, "density", vmin=0, vmax=top)

@@ -3,18 +3,18 @@
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, DTypeLike, Float, Int, Shaped, UInt32
+from jaxtyping import Array, DTypeLike, Float, Int, PyTree, Shaped, UInt32
 
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core._sde import PeriodicSDE, Time
 from pfp_jax.sampling import _noise
+from pfp_jax.sampling._steps import Columns as Columns
 from pfp_jax.sampling._steps import Stepper
 from pfp_jax.sampling._unroll import unrolled
 
@@ -22,9 +22,7 @@ BLOCK = 8
 """Steps whose noise is drawn, and whose states are counted, together. Long simple loops run
 fastest, and XLA would compute noise that is drawn within a step anew for each use."""
 
-Columns = tuple[Float[Array, " chains"], ...]
-"""States as one array for each coordinate, the layout that XLA vectorises best."""
-Store = Shaped[Array, "..."]
+Store: TypeAlias = PyTree
 """What a recorder has noted so far."""
 Tag = Int[Array, "..."]
 """What a recorder is to do at one step. If it is negative: nothing."""
@@ -47,8 +45,11 @@ class Recorder(eqx.Module, Generic[Opened]):
     Within a block of steps it works on whatever `open` makes of the store.
     """
 
+    sees_marks: ClassVar[bool] = False
+    """Whether its columns go on, after the coordinates, with those of `Stepper.marked`."""
+
     @abc.abstractmethod
-    def empty(self, chains: int, dtype: DTypeLike) -> Shaped[np.ndarray, "..."]:
+    def empty(self, chains: int, dtype: DTypeLike) -> Store:
         """One shard's store."""
 
     @abc.abstractmethod
@@ -62,16 +63,16 @@ class Recorder(eqx.Module, Generic[Opened]):
         return self.note(opened, columns, tag, row)
 
     def open(self, store: Store) -> Opened:
-        return store  # type: ignore[return-value]
+        return store
 
     def close(self, opened: Opened) -> Store:
-        return opened  # type: ignore[return-value]
+        return opened
 
 
 class Chains(NamedTuple):
     columns: Columns
     salts: UInt32[AnyArray, " chains"]
-    store: Shaped[AnyArray, "..."] | None
+    store: Store
 
 
 Given = tuple[PeriodicSDE, Stepper, Recorder | None, Schedule]
@@ -103,7 +104,8 @@ def step_chains(
     def one_chain(x: Columns, drawn: Sequence[Array]) -> Columns:
         return tuple(stepper(sde, t, dt, jnp.stack(x), drawn))
 
-    return jax.vmap(unrolled(one_chain, differentiable=differentiable))(columns, drawn)
+    moved = jax.vmap(unrolled(one_chain, differentiable=differentiable))(columns, drawn)
+    return stepper.interact(sde, columns, moved, drawn)
 
 
 def where_active(is_active: Array, moved: Columns, columns: Columns) -> Columns:
@@ -125,11 +127,12 @@ def _advance(given: Given, move: _Move, chains: Chains, *, static: bool) -> Chai
             columns, opened = carry
             i = first + row
             is_active = i < schedule.count
+            shown = columns if recorder is None or recorder.sees_marks else columns[: sde.dim]
             if recorder is not None and static:
                 tag = jnp.where(is_active, schedule.tags[i], -1)
-                opened = recorder.note(opened, columns, tag, row)
+                opened = recorder.note(opened, shown, tag, row)
             elif recorder is not None:
-                opened = recorder.note_on_cpu(opened, columns, schedule.tags[i], row)
+                opened = recorder.note_on_cpu(opened, shown, schedule.tags[i], row)
             moved = move(schedule.times[i], schedule.dt, columns, [rows[row] for rows in noise])
             return where_active(is_active, moved, columns) if static else moved, opened
 

@@ -10,21 +10,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int, Real, UInt32
 
-from pfp_jax._runtime._arrays import AnyArray, namespace
-from pfp_jax.core._boundaries import Axis, Boundary, Circle, boundaries_of
+from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
+from pfp_jax.core._absorbing import absorbing_walls
+from pfp_jax.core._boundaries import Axis, Boundary, Circle, Edge, boundaries_of
 from pfp_jax.core._errors import TooLargeError, warn
-from pfp_jax.core._grid import Edges, Grid
+from pfp_jax.core._grid import Edges, Grid, edges_of
 from pfp_jax.core._gridded import GridDensity, standard_error
 from pfp_jax.core._interpolation import Layers
 from pfp_jax.core._results import Record, Status
+from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling._advance import BLOCK, Columns, Recorder
 from pfp_jax.sampling._advice import if_it_takes, sentences
+from pfp_jax.sampling._exit_counts import Exits, exit_diagnostics
 
 GROUPS = 8
 """The least number of independent groups behind a standard error."""
 
 _LEAST_MASS = 0.02
 """A box with less is more likely misplaced than meant as a window on a tail."""
+_ON_WALL = 1e-3
+"""The share of a cell within which a box ends on a wall."""
 _SHIFT = np.float32(2**23)
 """From here to 2²⁴, the float32 numbers are the whole numbers, and so are their low bits."""
 
@@ -48,7 +53,8 @@ class Cells(eqx.Module):
             raise TooLargeError(f"`grid` of shape {grid.shape} has too many cells along an axis.")
         self.low = np.array(grid.bounds)[:, 0]
         self.per_length = 1 / np.array(grid.spacing)
-        self.shape, self.boundaries = grid.shape, boundaries_of(axes)
+        circles = tuple(axis if axis and axis.is_periodic else None for axis in axes)
+        self.shape, self.boundaries = grid.shape, boundaries_of(circles)
 
     def along_axes(self, columns: Sequence[Float[AnyArray, " n"]]) -> list[UInt32[AnyArray, " n"]]:
         """Each state's cell number along each axis; outside the box it is the size or more."""
@@ -106,6 +112,19 @@ class Counter(Recorder[Tallied]):
         return store.at[slots.ravel()].add(1, mode="drop", wrap_negative_indices=False)
 
 
+def histogram_edges(sde: PeriodicSDE, grid: Grid) -> Edges:
+    """A histogram's box stays as it is given, so it need not end on an absorbing wall."""
+    edges = list(edges_of(grid, sde.axes))
+    for index, walls in absorbing_walls(sde).items():
+        known = [np.nan if is_traced(end) else end for end in walls.limits]
+        is_on_wall = np.abs(np.subtract(known, grid.bounds[index])) < _ON_WALL * grid.spacing[index]
+        low, high = (
+            edge if on else Edge.OPEN for edge, on in zip(edges[index], is_on_wall, strict=True)
+        )
+        edges[index] = low, high
+    return tuple(edges)
+
+
 def _shares(counts: Counts, samples: Samples) -> Float[AnyArray, " layers *shape"]:
     """Of each layer's samples, the share in each cell. Sums of int32 could overflow."""
     totals = counts.sum(axis=0, dtype=float)
@@ -138,6 +157,7 @@ def _density(
     edges: Edges,
     settings: dict[str, Any],
     diagnostics: dict[str, Any],
+    exits: Exits | None,
 ) -> GridDensity:
     """Normalise each layer by all of its samples, in or out of the box."""
     xp = namespace(counts, samples)
@@ -147,6 +167,7 @@ def _density(
     with np.errstate(divide="ignore", invalid="ignore"):
         error = xp.linalg.norm(standard_error(counts, samples, shares)) / xp.linalg.norm(shares)
         blur = _blur(counts, samples)
+    rates = exit_diagnostics(exits, samples, settings)
     return GridDensity(
         grid=grid,
         period=period,
@@ -154,8 +175,9 @@ def _density(
         diagnostics=Record(
             relative_standard_error=xp.where(inside > 0, error, math.inf)[()],
             blur=blur,
-            mass_outside=xp.maximum(1 - inside, 0),
+            mass_outside=xp.maximum(1 - inside - rates.get("refractory_mass", 0), 0),
             samples=samples.sum(),
+            **rates,
             **diagnostics,
         ),
         _nodal=values,
@@ -164,6 +186,7 @@ def _density(
         _points=2,
         _groups=counts,
         _exposure=exposure,
+        _exits=exits,
     )
 
 
@@ -176,6 +199,7 @@ def density_from_counts(
     settings: dict[str, Any],
     diagnostics: dict[str, Any],
     warnings: list[str],
+    exits: Exits | None = None,
 ) -> GridDensity:
     """The result of a plain call, whose warnings are issued here."""
     inside = _mass_inside(counts, samples)
@@ -186,7 +210,7 @@ def density_from_counts(
     diagnostics = diagnostics | {"warnings": warn(*warnings)}
     if counts.dtype.kind != "f":  # shares of a count stay as they are
         counts = counts.astype(np.min_scalar_type(counts.max()))
-    return _density(counts, samples, grid, period, edges, settings, diagnostics)
+    return _density(counts, samples, grid, period, edges, settings, diagnostics, exits)
 
 
 def density_from_traced_counts(
@@ -198,9 +222,10 @@ def density_from_traced_counts(
     settings: dict[str, Any],
     diagnostics: dict[str, Any],
     status: Int[Array, ""],
+    exits: Exits | None,
 ) -> GridDensity:
     """The result of a traced call, which has a status in place of warnings."""
     is_off_target = _mass_inside(counts, samples) < _LEAST_MASS
     status = jnp.where(is_off_target, jnp.maximum(status, jnp.int32(Status.INACCURATE)), status)
     diagnostics = diagnostics | {"status": status, "warnings": ()}
-    return _density(counts, samples, grid, period, edges, settings, diagnostics)
+    return _density(counts, samples, grid, period, edges, settings, diagnostics, exits)

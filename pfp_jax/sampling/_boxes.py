@@ -22,9 +22,10 @@ from pfp_jax.sampling._advice import if_it_takes
 from pfp_jax.sampling._bins import Cells
 from pfp_jax.sampling._box_counter import BoxCounter
 from pfp_jax.sampling._ensemble import Ensemble
+from pfp_jax.sampling._exit_counts import exit_diagnostics
 from pfp_jax.sampling._prepare import check_start
 from pfp_jax.sampling._steps import choose_stepper
-from pfp_jax.sampling._tally import check_steps, count, layout_for
+from pfp_jax.sampling._tally import check_steps, count, enough_chains, layout_for
 
 _ARRAYS = ("times", "states", "values", "standard_error")
 _TOO_NOISY = 0.5
@@ -139,12 +140,12 @@ def monte_carlo_at(
     stepper, start = choose_stepper(sde, scheme, increments), check_start(x0, dt, burn_in)
     saver = Checkpoint(checkpoint, checkpoint_every)
     saver.expect(lambda: {"function": "monte_carlo_at", "points": digest(boxes)})
-    layout = layout_for(chains, steps, saver)
+    layout = layout_for(enough_chains(sde, chains), steps, saver)
     cells = Cells(grid, sde.axes)
     counter = BoxCounter(cells, distinct, grid.layers, layout.labels, layout.groups)
     what = f"The table of {len(distinct):,} boxes"
     _checks.require_device_memory(counter.nbytes, what, "Ask for fewer points at a time.")
-    stores, samples, settings, settled = count(
+    stores, samples, exits, settings, settled = count(
         sde,
         grid,
         steps,
@@ -179,5 +180,10 @@ def monte_carlo_at(
         values,
         error,
         Record(**settings),
-        Record(relative_standard_error=noise, **settled.diagnostics, warnings=warn(*warnings)),
+        Record(
+            relative_standard_error=noise,
+            **exit_diagnostics(exits, samples, settings),
+            **settled.diagnostics,
+            warnings=warn(*warnings),
+        ),
     )

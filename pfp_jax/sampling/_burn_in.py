@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from pfp_jax._runtime._arrays import AnyArray, contract, namespace
 from pfp_jax._runtime._checkpoint import Checkpoint, prefixed, under
 from pfp_jax._runtime._progress import progress_bar
+from pfp_jax.core._absorbing import is_quasi_stationary
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling._advice import if_it_takes, sentences
 from pfp_jax.sampling._ensemble import Ensemble
@@ -36,6 +37,8 @@ _CORRELATION_NOISE = 3.5
 """Standard errors allowed on top, as the largest of many sample correlations is taken."""
 _ALIKE = 4
 """Standard errors by which two samples of one law may differ in their most different feature."""
+_KINSHIP = 2
+"""Chains that replace one another scatter by about this many times more than independent ones."""
 
 States = Float[AnyArray, "chains dim"]
 Mask = Bool[AnyArray, " chains"]
@@ -77,6 +80,8 @@ def discrepancy(
     first_mean, first_deviation = _moments(both[: len(first)], first_mask)
     second_mean, second_deviation = _moments(both[len(first) :], second_mask)
     error = xp.sqrt(first_deviation**2 / first_mask.sum() + second_deviation**2 / second_mask.sum())
+    if is_quasi_stationary(sde):
+        error = _KINSHIP * error
     return (xp.abs(first_mean - second_mean) / (error + _FEATURE_RESOLUTION)).max()
 
 

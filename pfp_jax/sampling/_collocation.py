@@ -10,6 +10,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.core import _checks
+from pfp_jax.core._absorbing import refuse_absorbing
 from pfp_jax.core._boundaries import Circle
 from pfp_jax.core._errors import warn
 from pfp_jax.core._grid import Grid, edges_of
@@ -30,7 +31,7 @@ _WAITS_PER_BURN_IN = 3
 _LEAST_WAIT = 0.25
 """As a share of the period, so that a few snapshots reach all phases."""
 _MOST_WAITING_STEPS = 2400
-"""Bounds the cost of a snapshot where the chains forget slowly."""
+"""Bounds the cost of a snapshot where the chains forget slowly. Above 2-D it falls as 1/dim."""
 _LEAST_SWEEP = 4
 """The longest waits of all the snapshots add up to this many periods, so they go round twice."""
 _LEAST_SNAPSHOTS = 512
@@ -60,8 +61,7 @@ def settled_chains(
     """Chains that are ready for `snapshots`."""
     box = Grid(bounds, 1, layers=1)
     edges_of(box, sde.axes)
-    stepper, frames = choose_stepper(sde, None, "gaussian"), Frames(_FRAMES, sde.dim)
-    ensemble = Ensemble(sde, stepper, seed, frames, shards=shard_count(checkpoint))
+    ensemble = watched_ensemble(sde, seed, shard_count(checkpoint))
     start = check_start(x0, dt, burn_in)
     return settle(ensemble, box, _CHAINS, start, budget=0, progress=progress, checkpoint=checkpoint)
 
@@ -78,13 +78,32 @@ def snapshots(
     with progress_bar("sampling", work, "steps", progress) as bar:
         for round_waits in waits:
             due = ensemble.step + np.cumsum(round_waits)
-            steps = int(round_waits.sum()) + 1  # a state is noted before its step
-            tags = functools.partial(_frame_numbers, due)
-            ensemble.advance(steps, tags, lambda taken: bar.update(taken * ensemble.chains))
             phases.append(clock.times(due) / clock.period)
-            states.append(frames_of(ensemble))
+            states.append(states_at(ensemble, due, int(due[-1]) + 1))
+            bar.update((round_waits.sum() + 1) * ensemble.chains)
     stacked = np.concatenate(states)
     return Snapshots(np.concatenate(phases), stacked[:, np.isfinite(stacked).all(axis=(0, 2))])
+
+
+def watched_ensemble(
+    sde: PeriodicSDE, seed: tuple[int, ...], shards: int | None = None
+) -> Ensemble:
+    """One that `states_at` can look at, without the cost of a call for each look."""
+    stepper = choose_stepper(sde, None, "gaussian")
+    return Ensemble(sde, stepper, seed, Frames(_FRAMES, sde.dim), shards=shards)
+
+
+def states_at(
+    ensemble: Ensemble, due: Int[np.ndarray, " looks"], end: int
+) -> Float[np.ndarray, "looks chains dim"]:
+    """Advance to step `end`, and keep the states at some earlier steps."""
+    states = []
+    for first in range(0, len(due), _FRAMES):
+        some = due[first : first + _FRAMES]
+        last = end if some[-1] == due[-1] else int(some[-1]) + 1  # a state is noted before its step
+        ensemble.advance(last - ensemble.step, functools.partial(_frame_numbers, some))
+        states.append(frames_of(ensemble)[: len(some)])
+    return np.concatenate(states)
 
 
 def _frame_numbers(
@@ -93,15 +112,19 @@ def _frame_numbers(
     return np.where(np.isin(steps, due), np.searchsorted(due, steps), -1)
 
 
+def longest_wait(settled: Settled, count: int) -> float:
+    """Between `count` snapshots: as long as the chains' memory asks and cost allows."""
+    clock, dim = settled.ensemble.clock, settled.ensemble.sde.dim
+    wanted = max(settled.burn_in.time / _WAITS_PER_BURN_IN, _LEAST_WAIT * clock.period)
+    affordable = min(wanted, _MOST_WAITING_STEPS * min(2 / dim, 1) * clock.dt)
+    return max(affordable, _LEAST_SWEEP * clock.period / count)
+
+
 def decorrelated(
     settled: Settled, count: int, rng: np.random.Generator, progress: bool
 ) -> Snapshots:
-    """Snapshots all over the period, as far apart as the chains' memory asks and cost allows."""
-    clock = settled.ensemble.clock
-    wanted = max(settled.burn_in.time / _WAITS_PER_BURN_IN, _LEAST_WAIT * clock.period)
-    affordable = min(wanted, _MOST_WAITING_STEPS * clock.dt)
-    max_wait = max(affordable, _LEAST_SWEEP * clock.period / count)
-    return snapshots(settled.ensemble, count, max_wait, rng, progress)
+    """Snapshots all over the period."""
+    return snapshots(settled.ensemble, count, longest_wait(settled, count), rng, progress)
 
 
 def collocate(
@@ -173,6 +196,7 @@ def collocation_points(
         burn_in, dt, x0: as in `monte_carlo`.
     """
     _checks.instance("sde", sde, PeriodicSDE)
+    refuse_absorbing(sde, "pfp.collocation_points")
     key = _checks.random_key(key)
     if _traced.is_transformed(sde, key, bounds, x0):
         instead = "Draw the points outside and pass them in, or trace pfp.sample_paths."

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
-from jaxtyping import ArrayLike, DTypeLike, Float, Int, Shaped
+from jaxtyping import ArrayLike, DTypeLike, Float, Int, PyTree, Shaped
 
 from pfp_jax._runtime import _hosts
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
+from pfp_jax.sampling._absorbing_steps import among_walls, free_states
 from pfp_jax.sampling._advance import Chains, Recorder, Schedule, advance_kernel
 from pfp_jax.sampling._steps import Stepper
 from pfp_jax.sampling._streams import local_streams, on_cpu, on_streams, shard_count
@@ -78,7 +80,11 @@ def _cut_into_calls(steps: int) -> list[int]:
 
 
 class Ensemble:
-    """The driver of `advance_kernel`: chains shared among the shards, with their clock."""
+    """The driver of `advance_kernel`: chains shared among the shards, with their clock.
+
+    Unless the stepper says otherwise, a chain that is absorbed for good is replaced by a copy of
+    another in its shard, so that the ensemble keeps the law of the survivors.
+    """
 
     def __init__(
         self,
@@ -89,7 +95,12 @@ class Ensemble:
         idle_tag: Int[ArrayLike, "..."] | tuple[int, ...] = -1,
         shards: int | None = None,
     ) -> None:
-        self.sde, self.stepper, self.seed, self.recorder = sde, stepper, seed, recorder
+        self.sde, self.stepper, self.seed, self.recorder = (
+            sde,
+            among_walls(sde, stepper),
+            seed,
+            recorder,
+        )
         self.idle_tag = np.asarray(idle_tag, np.int32)
         self.shards = shards or shard_count()
         self._drawn = 0  # steps' worth of noise used so far; restarts never reuse any
@@ -97,11 +108,12 @@ class Ensemble:
     def start(
         self, states: Float[np.ndarray, "chains dim"], clock: Clock, dtype: DTypeLike
     ) -> None:
-        """Place the chains at step 0 of a clock, with empty stores."""
+        """Place the chains at step 0 of a clock, with empty stores. They may bring their marks."""
+        states = self.stepper.marked(self.sde, states)
         self.clock, self.dtype = clock, dtype
         self.step, self.chains = 0, len(states)
         self._streams = local_streams(dtype, self.shards)
-        self._model = self.sde._astype(dtype)
+        self._model, self._width = self.sde._astype(dtype), self.stepper.width(self.sde)
         self._chains_per_shard = -(-self.chains // self.shards)
 
         def place(index: int) -> Chains:
@@ -123,30 +135,48 @@ class Ensemble:
         if self.recorder is None:
             return
         empty = self.recorder.empty(self._chains_per_shard, self.dtype)
+        self.fill(jax.tree.map(lambda a: np.broadcast_to(a, (self.shards, *a.shape)), empty))
 
-        def emptied(index: int) -> Chains:
+    def fill(self, stores: PyTree) -> None:
+        """Give the recorder these `stores`."""
+
+        def filled(index: int) -> Chains:
             stream = self._streams[index]
-            store = stream.put(np.concatenate([empty] * len(stream.devices)))
+            own = slice(*len(stream.devices) * (stream.number + np.arange(2)))
+            store = stream.put(jax.tree.map(lambda a: np.concatenate(a[own]), stores))
             return self._chains[index]._replace(store=store)
 
-        self._chains = self._on_each_stream(emptied)
+        self._chains = self._on_each_stream(filled)
+
+    @property
+    def marked_states(self) -> Float[np.ndarray, "chains _"]:
+        """Of all processes, which must therefore all ask."""
+        local = [np.stack(chains.columns, axis=1) for chains in self._chains]
+        return _hosts.gather(local).reshape(-1, local[0].shape[1])[: self.chains].astype(float)
 
     @property
     def states(self) -> Float[np.ndarray, "chains dim"]:
-        """Of all processes, which must therefore all ask."""
-        local = [np.stack(chains.columns, axis=1) for chains in self._chains]
-        return _hosts.gather(local).reshape(-1, self.sde.dim)[: self.chains].astype(float)
+        return self.marked_states[:, : self.sde.dim]
 
     @property
-    def stores(self) -> Shaped[np.ndarray, "shards ..."]:
+    def free_states(self) -> Float[np.ndarray, "chains dim"]:
+        """A sample of the density, which leaves out the chains that are held at a reset."""
+        return free_states(self.sde, self.marked_states)
+
+    @property
+    def stores(self) -> PyTree[Shaped[np.ndarray, "shards ..."]]:
         """Of all processes. Shards are padded with spare chains until they are equal."""
-        gathered = _hosts.gather([np.asarray(chains.store) for chains in self._chains])
-        return gathered.reshape(self.shards, -1, *gathered.shape[3:])
+
+        def gather(*local: AnyArray) -> Shaped[np.ndarray, "shards ..."]:
+            gathered = _hosts.gather([np.asarray(store) for store in local])
+            return gathered.reshape(self.shards, -1, *gathered.shape[3:])
+
+        return jax.tree.map(gather, *(chains.store for chains in self._chains))
 
     def snapshot(self) -> dict[str, Any]:
         """All but the stores."""
         return {
-            "states": self.states.astype(self.dtype),
+            "states": self.marked_states.astype(self.dtype),
             "counters": np.array([self.step, self._drawn, self.clock.steps_per_period]),
             "origin": self.clock.origin,
         }
@@ -173,9 +203,8 @@ class Ensemble:
 
     def _next_schedule(self, count: int, tags: Tagger | None) -> Schedule:
         length = min(length for length in _lengths() if length >= count)
-        width = self.stepper.width(self.sde)
         schedule = self.clock.schedule(
-            self.seed, self.step, self._drawn, count, width, self.dtype, length
+            self.seed, self.step, self._drawn, count, self._width, self.dtype, length
         )
         if tags is None:
             chosen = np.broadcast_to(self.idle_tag, (length, *self.idle_tag.shape))

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from pfp_jax.core._absorbing import widest_ends
 from pfp_jax.core._coefficients import coefficients, scattered_phases, some_rows
 from pfp_jax.core._sde import PeriodicSDE
 
@@ -50,14 +51,26 @@ class Escape:
         if self.repeats_every is None:
             return (
                 f"{finding} Check that the drift confines them. If that coordinate has limits "
-                f"that reflect, declare them in `axes` with pfp.Walls. A reset at a threshold, as "
-                f"in an integrate-and-fire neuron, is not supported."
+                f"that reflect, or a threshold and a reset as an integrate-and-fire neuron has, "
+                f"declare them in `axes` with pfp.Walls."
             )
         return (
             f"{finding} The coefficients repeat in it every {self.repeats_every:.6g}, so if it is "
             f"an angle, give the model axes={{{self.coordinate}: "
             f"pfp.Circle(0, {self.repeats_every:.6g})}}."
         )
+
+
+def are_escaping(
+    sde: PeriodicSDE, earlier: Float[np.ndarray, "n dim"], later: Float[np.ndarray, "m dim"]
+) -> Bool[np.ndarray, " dim"]:
+    """Along which lines paths spread or drift, while their age doubles or more."""
+    deviation = later.std(axis=0)
+    widens = deviation > _DEVIATION_GROWTH * earlier.std(axis=0)
+    widens &= np.ptp(later, axis=0) > _RANGE_GROWTH * np.ptp(earlier, axis=0)
+    moves = np.abs(later.mean(axis=0) - earlier.mean(axis=0)) > _DISPLACEMENT * deviation
+    unbounded = np.isinf(widest_ends(sde)).any(axis=0)
+    return (widens | moves) & unbounded
 
 
 def find_escape(
@@ -67,12 +80,7 @@ def find_escape(
     time: float,
 ) -> Escape | None:
     """From the states at the middle and at the end of a run that lasted `time`."""
-    deviation = later.std(axis=0)
-    widens = deviation > _DEVIATION_GROWTH * earlier.std(axis=0)
-    widens &= np.ptp(later, axis=0) > _RANGE_GROWTH * np.ptp(earlier, axis=0)
-    moves = np.abs(later.mean(axis=0) - earlier.mean(axis=0)) > _DISPLACEMENT * deviation
-    unbounded = np.isinf([axis.length for axis in sde.boundaries])
-    escapes = (widens | moves) & unbounded
+    escapes = are_escaping(sde, earlier, later)
     if not escapes.any():
         return None
     index = int(escapes.argmax())

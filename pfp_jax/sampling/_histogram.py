@@ -8,12 +8,13 @@ import numpy as np
 from pfp_jax._runtime._arrays import is_traced
 from pfp_jax.core import _checks
 from pfp_jax.core._checks import require_memory
-from pfp_jax.core._grid import Grid, edges_of
+from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._names import keeps_names
 from pfp_jax.core._observations import read_observations
 from pfp_jax.core._results import Record
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.sampling._bins import GROUPS, Cells, density_from_counts
+from pfp_jax.sampling._bins import GROUPS, Cells, density_from_counts, histogram_edges
 from pfp_jax.sampling._layers import Shares, share_among_layers
 
 _BYTES_PER_BIN = 18 * GROUPS + 48
@@ -24,6 +25,7 @@ _CHANCE_OFFSET = 4 / 12**0.5
 """Over √samples: four standard errors of the mean of offsets that are uniform within a layer."""
 
 
+@keeps_names
 def histogram(
     sde: PeriodicSDE, grid: Grid, times: Any, states: Any, *, unit: Any = None, origin: Any = None
 ) -> GridDensity:
@@ -54,7 +56,7 @@ def histogram(
             "The period of `sde` is traced, but a record is binned on the host. Call histogram "
             "outside jit, vmap and grad, and pass its result in."
         )
-    edges = edges_of(grid, sde.axes)
+    edges = histogram_edges(sde, grid)
     bins = grid.layers * grid.cells
     fix = "Use a smaller `shape` or fewer `layers`."
     require_memory(bins * _BYTES_PER_BIN, f"`grid`, with {bins:,} bins,", fix)

@@ -10,26 +10,43 @@ from pfp_jax.core import _checks
 from pfp_jax.core._checks import require_memory
 from pfp_jax.core._coefficients import has_tracers
 from pfp_jax.core._errors import TooLargeError
-from pfp_jax.core._grid import Edges, Grid, edges_of
+from pfp_jax.core._grid import Edges, Grid
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._identity import model_digest
+from pfp_jax.core._names import keeps_names
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _traced
 from pfp_jax.sampling._advice import call_takes
-from pfp_jax.sampling._bins import Cells, Counter, density_from_counts, density_from_traced_counts
+from pfp_jax.sampling._bins import (
+    Cells,
+    Counter,
+    density_from_counts,
+    density_from_traced_counts,
+    histogram_edges,
+)
+from pfp_jax.sampling._exit_counts import exit_settings
 from pfp_jax.sampling._prepare import Start, check_start
 from pfp_jax.sampling._steps import Stepper, choose_stepper
-from pfp_jax.sampling._tally import INT32, Layout, check_steps, count, deal_chains, layout_for
+from pfp_jax.sampling._tally import (
+    INT32,
+    Layout,
+    check_steps,
+    count,
+    deal_chains,
+    enough_chains,
+    layout_for,
+)
 from pfp_jax.sampling._traced_counts import make_plan, traced_counts
 
 _HOST_BYTES_PER_COUNT = 14
-"""For each group and bin: the running int32, the int64 total, and the result's short copy."""
+"""For each group and bin: the running int32, its copy, its empty successor, and a short total."""
 _DEVICE_BYTES_PER_COUNT = 12
 """Three int32 stores: the chains', that of the scouts from all over the box, and an empty one."""
 _BYTES_PER_VALUE = 48
 """For each bin: six float64 arrays, such as the values and their standard errors."""
 
 
+@keeps_names
 def monte_carlo(
     sde: PeriodicSDE,
     grid: Grid,
@@ -51,6 +68,10 @@ def monte_carlo(
     Given `dt` and `burn_in` it works under `jit` and `vmap`, and reports by its `status` what a
     plain call warns of. Counts have no derivative, so it refuses `grad`.
 
+    With walls that reset, the density leaves out the `refractory_mass`, and `exit_rate` reads the
+    firing rate from the result. With walls that only absorb it is the quasi-stationary density,
+    that of the survivors, and its diagnostics hold their `escape_rate`.
+
     Args:
         steps: time steps to bin, summed over all chains. Memory does not depend on it.
         dt: the longest time step, shortened until whole steps fill a layer. By default a pilot
@@ -71,21 +92,17 @@ def monte_carlo(
         `blown_up` and `mixed`.
     """
     _checks.instance("sde", sde, PeriodicSDE)
-    edges = edges_of(grid, sde.axes)
+    edges, chains = histogram_edges(sde, grid), enough_chains(sde, chains)
     steps, key = check_steps(steps), _checks.random_key(key)
     stepper, start = choose_stepper(sde, scheme, increments), check_start(x0, dt, burn_in)
     if _traced.is_transformed(sde, key, x0):
-        if checkpoint is not None:
-            raise TypeError(
-                "`checkpoint` cannot be used under jit, vmap or grad, where the run never comes "
-                "back to the host to write a file. Leave it out, or make a plain call."
-            )
+        _traced.refuse_checkpoint(checkpoint)
         return _traced_monte_carlo(sde, grid, edges, steps, key, stepper, start, chains)
     saver = Checkpoint(checkpoint, checkpoint_every)
     saver.expect(lambda: {"function": "monte_carlo"})
     layout = layout_for(chains, steps, saver)
     _check_size(grid, layout)
-    stores, samples, settings, settled = count(
+    stores, samples, exits, settings, settled = count(
         sde,
         grid,
         steps,
@@ -107,6 +124,7 @@ def monte_carlo(
         settings,
         settled.diagnostics,
         settled.warnings,
+        exits,
     )
 
 
@@ -140,12 +158,20 @@ def _traced_monte_carlo(
         "chains": layout.chains,
         "burn_in": plan.burn_in_periods * sde.period,
         "precision": _traced.working_dtype().name,
-    }
+    } | exit_settings(sde)
     if not has_tracers(sde):  # then `merge` can tell that results belong together
         settings["model"] = model_digest(sde, np.transpose(grid.bounds))
     diagnostics = {"blown_up": found.blown_up, "mixed": found.mixed}
     return density_from_traced_counts(
-        found.counts, found.samples, grid, sde.period, edges, settings, diagnostics, found.status
+        found.counts,
+        found.samples,
+        grid,
+        sde.period,
+        edges,
+        settings,
+        diagnostics,
+        found.status,
+        found.exits,
     )
 
 

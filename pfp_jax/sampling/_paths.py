@@ -4,37 +4,64 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int, PRNGKeyArray
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced
 from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.core import _checks
+from pfp_jax.core._absorbing import absorbing_walls, are_inside, check_inside, resetting_walls
 from pfp_jax.core._checks import require_memory
 from pfp_jax.core._errors import TooLargeError, warn
-from pfp_jax.core._results import Record, Result, summary
+from pfp_jax.core._results import Record, Result, Status, summary
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _scales, _settling, _step_size, _traced
+from pfp_jax.sampling._absorbing_steps import among_walls
 from pfp_jax.sampling._advance import Columns, Recorder
 from pfp_jax.sampling._ensemble import Clock, Ensemble
+from pfp_jax.sampling._exit_log import ExitLog, ExitLogger
 from pfp_jax.sampling._steps import Stepper, choose_stepper
 from pfp_jax.sampling._traced_paths import traced_paths
+from pfp_jax.sampling._transient_step import PILOT_CHAINS, transient_step
 
-_PILOT_CHAINS = 256
-"""The pilot run needs only the rates that paths meet, not their law."""
 _BYTES_PER_NUMBER = 16
 """A saved coordinate in float32, with the three copies that gathering and reordering make."""
+_ROOM_FOR_SPIKES = 64
+"""On each path, at first. It is a size of compiled code, and so grows by powers of two."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Paths(Result):
-    """`states[path, i]` is the state at `times[i]`."""
+    """`states[path, i]` is the state at `times[i]`.
+
+    If the model has absorbing walls, the attributes below are set. An absorbed path stays at the
+    point where it left. Walls are numbered 2i for the low end of coordinate i, and 2i + 1 for its
+    high end.
+
+    Attributes:
+        exit_times, exits: when each path was absorbed for good, and by which wall; inf and −1 if
+            it was not.
+        spike_times, spike_walls: a row for each path, of the times at which it was reset and the
+            walls that did it, padded with inf and −1.
+    """
 
     times: Float[AnyArray, " times"]
     states: Float[AnyArray, "paths times dim"]
     settings: Record
     diagnostics: Record
+    exit_times: Float[AnyArray, " paths"] | None = None
+    exits: Int[AnyArray, " paths"] | None = None
+    spike_times: Float[AnyArray, "paths spikes"] | None = None
+    spike_walls: Int[AnyArray, "paths spikes"] | None = None
+
+    @property
+    def alive(self) -> Bool[AnyArray, "paths times"]:
+        """Whether each path has yet to be absorbed, at each of the `times`."""
+        if self.exit_times is None:
+            return np.ones(self.states.shape[:-1], bool)
+        return self.times[..., None, :] < self.exit_times[..., None]
 
     def __repr__(self) -> str:
         *batch, paths, times, dim = self.states.shape
@@ -57,8 +84,14 @@ class Frames(Recorder[Array]):
         return store.at[tag].set(jnp.stack(columns), mode="drop", wrap_negative_indices=False)
 
 
+def _by_chain(ensemble: Ensemble) -> Any:
+    """Stores whose last axis is the chains, with the shards joined along it."""
+    joined = jax.tree.map(lambda store: np.concatenate(store, axis=-1), ensemble.stores)
+    return jax.tree.map(lambda store: store[..., : ensemble.chains], joined)
+
+
 def frames_of(ensemble: Ensemble) -> Float[np.ndarray, "frames chains dim"]:
-    return np.concatenate(ensemble.stores, axis=2).swapaxes(1, 2)[:, : ensemble.chains]
+    return _by_chain(ensemble).swapaxes(1, 2)
 
 
 def sample_paths(
@@ -73,6 +106,7 @@ def sample_paths(
     save_every: int = 1,
     scheme: Any = None,
     increments: str = "gaussian",
+    max_spikes: int | None = None,
     progress: bool = True,
 ) -> Paths:
     """Solve the SDE from `x0` at time `t0`, until the first saved time that reaches `duration`.
@@ -80,6 +114,7 @@ def sample_paths(
     Given `dt` it works under `jit` and `vmap`, and gives the paths of a plain call. `grad` passes
     through it to the model's parameters, `x0` and `t0`, with the noise held fixed. If the period
     itself is traced, as for a model that is an argument of `jit`, `dt` is not shortened.
+    Paths among absorbing walls have no derivative, since an exit is a jump.
 
     Args:
         x0: one start for all paths, or one for each.
@@ -88,6 +123,8 @@ def sample_paths(
             run picks it.
         save_every: keep one state in this many steps.
         scheme, increments: as in `monte_carlo`. The schemes are accurate in law, not path by path.
+        max_spikes: for walls that reset, how many spike times to keep for each path. By default a
+            plain call keeps all, and a traced one 64.
     """
     _checks.instance("sde", sde, PeriodicSDE)
     key = _checks.random_key(key)
@@ -100,13 +137,19 @@ def sample_paths(
         t0 = _checks.finite("t0", t0)
     elif np.shape(t0) != ():
         raise ValueError(f"`t0` must be one time, but has shape {np.shape(t0)}. Use jax.vmap.")
-    request = _Request(choose_stepper(sde, scheme, increments), t0, duration, save_every)
+    max_spikes = None if max_spikes is None else _checks.count("max_spikes", max_spikes, minimum=0)
+    stepper = among_walls(sde, choose_stepper(sde, scheme, increments), absorbed="stopped")
+    request = _Request(stepper, t0, duration, save_every, max_spikes if resetting_walls(sde) else 0)
     if _traced.is_transformed(sde, key, x0, t0):
         _traced.require_choices(dt=dt)
         assert dt is not None
         points = _traced.as_starts("x0", x0, sde)
+        if absorbing_walls(sde):
+            points = jnp.where(are_inside(sde, t0, points), points, jnp.nan)
         return _traced_run(sde, request, points, _path_count(paths, len(points)), key, dt)
     starts = _settling.as_starts("x0", x0, sde)
+    if absorbing_walls(sde):
+        check_inside("x0", sde, t0, starts)
     return _plain_run(sde, request, starts, _path_count(paths, len(starts)), key, dt, progress)
 
 
@@ -124,6 +167,11 @@ class _Request(NamedTuple):
     t0: Float[AnyArray, ""]
     duration: float
     save_every: int
+    max_spikes: int | None
+
+    @property
+    def room(self) -> int:
+        return _ROOM_FOR_SPIKES if self.max_spikes is None else self.max_spikes
 
     def frames(self, dt: float) -> int:
         return _settling.steps_for(self.duration, dt * self.save_every) + 1
@@ -133,12 +181,18 @@ class _Request(NamedTuple):
         states: Float[AnyArray, "paths times dim"],
         seed: _noise.TracedSeed,
         dt: float,
-        diagnostics: Record,
+        log: ExitLog | None,
+        diagnostics: dict[str, Any],
     ) -> Paths:
         elapsed = np.arange(states.shape[1]) * self.save_every * dt
         stepper = self.stepper
         settings = Record(seed=seed, dt=dt, scheme=stepper.name, increments=stepper.increments)
-        return Paths(self.t0 + elapsed, states, settings, diagnostics)
+        if log is None:
+            return Paths(self.t0 + elapsed, states, settings, Record(**diagnostics))
+        times, walls = log.times(self.t0, dt), log.exits.T
+        counts = Record(absorbed=(walls[:, -1] >= 0).sum(), spikes=log.spikes.sum(), **diagnostics)
+        exits = times[:, -1], walls[:, -1], times[:, :-1], walls[:, :-1]
+        return Paths(self.t0 + elapsed, states, settings, counts, *exits)
 
 
 def _check_size(states: int, dim: int, device_bytes_per_number: float) -> None:
@@ -157,9 +211,11 @@ def _plain_run(
     dt: float | None,
     progress: bool,
 ) -> Paths:
-    seed, stepper, save_every = _noise.seed_of(key), request.stepper, request.save_every
-    if dt is None:
-        pilots = np.resize(starts, (_PILOT_CHAINS, sde.dim))
+    seed, stepper = _noise.seed_of(key), request.stepper
+    if dt is None and absorbing_walls(sde):
+        dt, cloud = transient_step(sde, stepper, (*seed, 1), starts, request.t0, request.duration)
+    elif dt is None:
+        pilots = np.resize(starts, (PILOT_CHAINS, sde.dim))
         cloud = _settling.pilot(Ensemble(sde, stepper, (*seed, 1)), pilots)
         accurate = _step_size.accurate_step(sde, cloud, stepper.weak_order)
         dt = min(accurate, _settling.starting_step(sde, starts))
@@ -167,18 +223,15 @@ def _plain_run(
         cloud = _scales.cloud_of(np.array([request.t0 / sde.period]), starts[None])
         cloud = cloud._replace(spread=np.full(sde.dim, np.inf))  # as yet unknown
     clock = Clock(sde.period, _settling.steps_for(sde.period, dt), request.t0)
-    frames, dtype = request.frames(clock.dt), _scales.precision(sde, cloud, clock.dt)
-    ensemble = Ensemble(sde, stepper, seed, Frames(frames, sde.dim))
-    _check_size(frames * paths, sde.dim, np.dtype(dtype).itemsize / ensemble.shards)
-
-    def tags(numbers: Int[np.ndarray, " steps"]) -> Int[np.ndarray, " steps"]:
-        return np.where(numbers % save_every == 0, numbers // save_every, -1)
-
-    ensemble.start(np.resize(starts, (paths, sde.dim)), clock, dtype)
-    steps = (frames - 1) * save_every + 1  # a state is noted before its step
-    with progress_bar("paths", steps, "steps", progress) as bar:
-        ensemble.advance(steps, tags, bar.update)
-    states = frames_of(ensemble).swapaxes(0, 1)
+    dtype, starts = _scales.precision(sde, cloud, clock.dt), np.resize(starts, (paths, sde.dim))
+    states, log = _follow(sde, request, starts, seed, clock, dtype, progress)
+    if log is not None and request.max_spikes is None:
+        most = int(log.spikes.max())
+        if most > request.room:  # the same noise gives the same paths
+            roomier = request._replace(max_spikes=2 ** (most - 1).bit_length())
+            states, log = _follow(sde, roomier, starts, seed, clock, dtype, progress)
+        assert log is not None
+        log = ExitLog(log.spikes, *(array[np.r_[:most, -1]] for array in log[1:]))
 
     blown_up, warnings = int(np.sum(~_settling.are_finite(states[:, -1]))), []
     if blown_up:
@@ -186,8 +239,46 @@ def _plain_run(
             f"{blown_up} of {paths} paths blew up, and end in infinity or NaN. "
             f"Pass a smaller `dt` than {clock.dt:.3g}, or check the model."
         )
-    diagnostics = Record(blown_up=blown_up, warnings=warn(*warnings))
-    return request.result(states, seed, clock.dt, diagnostics)
+    diagnostics = {"blown_up": blown_up, "warnings": warn(*warnings)}
+    return request.result(states, seed, clock.dt, log, diagnostics)
+
+
+def _follow(
+    sde: PeriodicSDE,
+    request: _Request,
+    starts: Float[np.ndarray, "paths dim"],
+    seed: tuple[int, ...],
+    clock: Clock,
+    dtype: DTypeLike,
+    progress: bool,
+) -> tuple[Float[np.ndarray, "paths times dim"], ExitLog | None]:
+    frames, save_every, absorbs = request.frames(clock.dt), request.save_every, absorbing_walls(sde)
+    steps = (frames - 1) * save_every + 1  # a state is noted before its step
+    recorder: Recorder = Frames(frames, sde.dim)
+    if absorbs:
+        _check_steps(steps, "a log of exits", "Shorten it, or lengthen `dt`.")
+        recorder = ExitLogger(recorder, sde.dim, request.room)
+    ensemble = Ensemble(sde, request.stepper, seed, recorder)
+    kept = (frames + request.room) * len(starts)
+    _check_size(kept, sde.dim, np.dtype(dtype).itemsize / ensemble.shards)
+
+    def tags(numbers: Int[np.ndarray, " steps"]) -> Int[np.ndarray, "steps ..."]:
+        frame = np.where(numbers % save_every == 0, numbers // save_every, -1)
+        return np.stack([frame, numbers], axis=1) if absorbs else frame
+
+    ensemble.start(starts, clock, dtype)
+    with progress_bar("paths", steps, "steps", progress) as bar:
+        ensemble.advance(steps, tags, bar.update)
+    states, log = _by_chain(ensemble) if absorbs else (_by_chain(ensemble), None)
+    return states.transpose(2, 0, 1), log
+
+
+def _check_steps(steps: int, what: str, fix: str) -> None:
+    if steps > _traced.MAX_STEPS:
+        raise TooLargeError(
+            f"`duration` is too large: it takes {steps:,} steps, and {what} at most "
+            f"{_traced.MAX_STEPS:,}. {fix}"
+        )
 
 
 def _traced_run(
@@ -204,18 +295,19 @@ def _traced_run(
         dt = clock.dt
     frames = request.frames(dt)
     steps = (frames - 1) * request.save_every
-    if steps > _traced.MAX_STEPS:
-        raise TooLargeError(
-            f"`duration` is too large: it takes {steps:,} steps, and a traced call at most "
-            f"{_traced.MAX_STEPS:,}. Shorten it, lengthen `dt`, or make a plain call."
-        )
+    _check_steps(steps, "a traced call", "Shorten it, lengthen `dt`, or make a plain call.")
     _check_size(frames * paths, sde.dim, _BYTES_PER_NUMBER)
     if clock is None:
         times = _traced.step_times(request.t0, dt, cycle=steps)
     else:
         times = _traced.times_of(clock, steps)
     model, seed = sde._astype(_traced.working_dtype()), _noise.traced_seed_of(key)
-    states, blown_up, status = traced_paths(
-        model, request.stepper, seed, times, starts, paths, frames, request.save_every
+    log = ExitLog.empty(request.room, paths, starts.dtype) if absorbing_walls(sde) else None
+    states, log, blown_up, status = traced_paths(
+        model, request.stepper, seed, times, starts, log, paths, frames, request.save_every
     )
-    return request.result(states, seed, dt, Record(blown_up=blown_up, status=status, warnings=()))
+    if log is not None and request.max_spikes is None:
+        is_short = _traced.status_if(log.spikes.max() > request.room, Status.INACCURATE)
+        status = _traced.worst(status, is_short)
+    diagnostics = {"blown_up": blown_up, "status": status, "warnings": ()}
+    return request.result(states, seed, dt, log, diagnostics)

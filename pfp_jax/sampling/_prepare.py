@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax.core import _checks
+from pfp_jax.core._absorbing import box_inside
 from pfp_jax.core._boundaries import folded
 from pfp_jax.core._coefficients import coefficients
 from pfp_jax.core._errors import ConvergenceError
@@ -18,6 +19,7 @@ from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _burn_in, _noise, _scales, _settling, _step_size
 from pfp_jax.sampling._advice import call_takes, if_it_takes
 from pfp_jax.sampling._ensemble import Clock, Ensemble
+from pfp_jax.sampling._exit_counts import exit_settings
 from pfp_jax.sampling._streams import SHARDS_SETTING
 
 Points = Float[np.ndarray, "chains dim"]
@@ -69,7 +71,7 @@ class Settled:
             "chains": ensemble.chains,
             "burn_in": self.burn_in.time,
             "precision": np.dtype(ensemble.dtype).name,
-        }
+        } | exit_settings(ensemble.sde)
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -99,7 +101,8 @@ def settle(
     x0, dt, burn_in = start
     rng = _noise.generator(ensemble.seed, 0)
     low, high = np.array(grid.bounds).T
-    anywhere = rng.uniform(low, high, size=(chains, sde.dim))
+    least, greatest = box_inside(sde, grid.bounds)
+    anywhere = rng.uniform(least, greatest, size=(chains, sde.dim))
     starts = _box_starts(sde, anywhere) if x0 is None else _settling.as_starts("x0", x0, sde)
     model = model_digest(sde, [low, high])
     checkpoint.expect(

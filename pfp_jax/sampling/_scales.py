@@ -10,12 +10,20 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
-from pfp_jax.core._coefficients import Coefficients, coefficients, some_rows, traced_coefficients
+from pfp_jax.core._coefficients import (
+    Coefficients,
+    coefficients,
+    drift_and_variances,
+    some_rows,
+    traced_coefficients,
+)
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling._streams import full_precision
 
 CLOUD_SIZE = 512
 """States kept in a cloud: enough for the medians and the percentiles that are taken of it."""
+_EIGENVALUE_WORK, _LEAST_LINEARISED = CLOUD_SIZE * 24**3, 16
+"""Above 24 dimensions, fewer of them are linearised, as each takes dim³ operations."""
 ONE_SIGMA = (16, 84)
 """The percentiles of a Gaussian at one standard deviation. They ignore stray paths."""
 LEAST_SPREAD = 1e-9
@@ -86,9 +94,9 @@ def secants(
     moves, width = reach * xp.diag(cloud.spread), 2 * reach * cloud.spread
     ends = cloud.states[:, None] + xp.stack([moves, -moves])[:, None]
     ends = xp.stack([axis.clip(ends[..., i]) for i, axis in enumerate(sde.boundaries)], axis=-1)
-    drift, covariance = coefficients_at(sde, cloud.phases[:, None], ends)
+    drift, variance = drift_and_variances(sde, cloud.phases[:, None], ends)
     with np.errstate(all="ignore"):
-        level = xp.sqrt(variances(covariance))
+        level = xp.sqrt(variance)
         drift_slopes = xp.nan_to_num((drift[0] - drift[1]) / width, posinf=0, neginf=0)
         noise_slopes = xp.nan_to_num((level[0] - level[1]) / width, posinf=0, neginf=0)
     return drift_slopes, noise_slopes
@@ -103,7 +111,9 @@ def linearise(
     sde: PeriodicSDE, cloud: Cloud, reach: float = NEAR_REACH
 ) -> tuple[Float[np.ndarray, "n dim"], Float[np.ndarray, " n"]]:
     """Eigenvalues of the drift's Jacobian, and the noise rates."""
-    drift_slopes, noise_slopes = secants(sde, cloud, reach)
+    count = max(_EIGENVALUE_WORK // sde.dim**3, _LEAST_LINEARISED)
+    phases, states = some_rows(cloud.phases, count), some_rows(cloud.states, count)
+    drift_slopes, noise_slopes = secants(sde, Cloud(phases, states, cloud.spread), reach)
     return np.linalg.eigvals(drift_slopes), noise_rates(noise_slopes)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from pfp_jax._runtime._arrays import AnyArray, namespace
+from pfp_jax.core._absorbing import check_ever_inside
 from pfp_jax.core._boundaries import folded
 from pfp_jax.core._coefficients import check_finite, check_periodic, coefficients, scattered_phases
 from pfp_jax.core._errors import ConvergenceError
@@ -55,9 +56,7 @@ def as_points_of(name: str, value: Any, sde: PeriodicSDE) -> Float[np.ndarray, "
         points = np.empty((0, 0))
     if points.shape[1:] != (sde.dim,) or not len(points) or not np.isfinite(points).all():
         raise not_points(name, value, sde.dim)
-    for index, axis in enumerate(sde.boundaries):
-        if np.any(axis.clip(points[:, index]) != points[:, index]):
-            raise ValueError(f"`{name}` lies outside {axis} in coordinate {index}. Start inside.")
+    check_ever_inside(name, sde, points)
     return folded(sde.axes, points)
 
 
@@ -156,7 +155,7 @@ def too_stiff(dt: float, max_steps: int) -> ConvergenceError:
     )
 
 
-def _start_cloud(sde: PeriodicSDE, starts: Float[np.ndarray, "n dim"]) -> _scales.Cloud:
+def start_cloud(sde: PeriodicSDE, starts: Float[np.ndarray, "n dim"]) -> _scales.Cloud:
     phases = scattered_phases(_START_PHASES)
     cloud = _scales.cloud_of(phases, np.broadcast_to(starts, (len(phases), *starts.shape)))
     # Starts may share a coordinate, which then has no spread yet, so borrow the noise's.
@@ -168,7 +167,7 @@ def _start_cloud(sde: PeriodicSDE, starts: Float[np.ndarray, "n dim"]) -> _scale
 
 def starting_step(sde: PeriodicSDE, starts: Float[np.ndarray, "n dim"]) -> float:
     """A step that is stable at the starts, where the drift may be far steeper than later on."""
-    return _step_size.stable_step(sde, _start_cloud(sde, starts))
+    return _step_size.stable_step(sde, start_cloud(sde, starts))
 
 
 def _visit(
@@ -179,7 +178,7 @@ def _visit(
     for part in np.diff(np.linspace(0, steps, count + 1).astype(int)):
         ensemble.advance(int(part))
         phases.append(ensemble.clock.times(np.array(ensemble.step)) / ensemble.clock.period)
-        snapshots.append(ensemble.states)
+        snapshots.append(ensemble.free_states)
     return np.array(phases), np.array(snapshots)
 
 
@@ -192,7 +191,7 @@ def pilot(
     is kept between rounds, as any state will do for the start of a burn-in.
     """
     sde = ensemble.sde
-    states, cloud = starts, _start_cloud(sde, starts)
+    states, cloud = starts, start_cloud(sde, starts)
     round_steps, shortening = _FIRST_ROUND_STEPS, 1
     for _ in range(_ROUNDS):
         dt = _step_size.stable_step(sde, cloud) / shortening

@@ -3,16 +3,21 @@
 Each limit on the step is worked out as its inverse, a number of steps per unit of time.
 """
 
+import itertools
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pfp_jax._runtime._arrays import AnyArray, namespace
-from pfp_jax.core._coefficients import Coefficients, coefficients, some_rows
+from pfp_jax.core._absorbing import absorbing_walls, resetting_walls
+from pfp_jax.core._boundaries import Walls
+from pfp_jax.core._coefficients import Coefficients, coefficients, drift_and_variances, some_rows
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.sampling._scales import Cloud, filling_rates, jump_rates, linearise, variances
+from pfp_jax.sampling._scales import Cloud, filling_rates, jump_rates, linearise
 
+STEP_BIAS = 0.003
+"""What a default step aims to stay within."""
 STEP_FRACTION = {1: 0.01, 2: 0.15}
 """By weak order: the share of the fastest typical time that keeps a density's bias near 0.3%."""
 LEAST_STEPS_PER_PERIOD = {1: 1000, 2: 200}
@@ -34,6 +39,10 @@ _NEAR_WALL = 0.1
 """The distance, as a share of the spread, within which a state shows that paths reach a wall."""
 _WALL_FACTOR = 20
 """Reflection is of first order, so a second-order scheme's step shrinks to about Euler's."""
+_ABSORBING_FACTOR = 3
+"""A rate of escape is exponential in the density's width, and so magnifies the error in that."""
+_STEPS_TO_REFIRE = 25
+"""From a reset to its threshold, by drift or by noise, so that no step holds two spikes."""
 _ACCUMULATED_ERROR = 0.005
 """The relative error that a rotation or a translation may pile up."""
 _MOST_REMEMBERED_RADIANS = 200
@@ -80,6 +89,15 @@ def _rms(values: Float[AnyArray, "n ..."]) -> Float[AnyArray, "..."]:
     return namespace(values).sqrt((values**2).mean(axis=0))
 
 
+def is_wall_reached(sde: PeriodicSDE, cloud: Cloud, index: int) -> Bool[AnyArray, ""]:
+    """Whether paths reach a wall that reflects, in one coordinate."""
+    walls = sde.boundaries[index]
+    assert isinstance(walls, Walls)
+    xp = namespace(cloud, walls)
+    gap = xp.abs(cloud.states[:, index, None] - xp.asarray(walls.reflecting_ends)).min()
+    return gap < _NEAR_WALL * cloud.spread[index]
+
+
 def steps_for_local_rates(
     sde: PeriodicSDE,
     cloud: Cloud,
@@ -92,17 +110,32 @@ def steps_for_local_rates(
     xp = namespace(cloud)
     drift, covariance = values
     filling = filling_rates(cloud, covariance)
-    rates = [_rms(drift_rate), xp.percentile(noise_rate, _NOISE_PERCENTILE), filling.max()]
+    local = [_rms(drift_rate), xp.percentile(noise_rate, _NOISE_PERCENTILE), filling.max()]
+    rates = list(local)
     for index, axis in enumerate(sde.boundaries):
         if axis.is_periodic:
             rates.append(2 * math.pi / axis.length * _rms(drift[:, index]))
         if axis.reflects and order == 2:
-            x = cloud.states[:, index]
-            gap = xp.minimum(x - axis.low, axis.high - x).min()
-            is_reached = gap < _NEAR_WALL * cloud.spread[index]
+            is_reached = is_wall_reached(sde, cloud, index)
             rates.append(xp.where(is_reached, _WALL_FACTOR * filling[index], 0))
     for_accuracy = xp.stack(rates).max() / STEP_FRACTION[order]
+    if absorbing_walls(sde):
+        for_accuracy = xp.maximum(for_accuracy, _steps_for_exits(sde, cloud, values, local, order))
     return xp.maximum(for_accuracy, _STEPS_PER_FASTEST_TIME_SCALE * drift_rate.max())
+
+
+def _steps_for_exits(
+    sde: PeriodicSDE, cloud: Cloud, values: Coefficients, rates: list[AnyArray], order: int
+) -> Float[AnyArray, ""]:
+    xp, (drift, covariance) = namespace(cloud, sde), values
+    needed = [_ABSORBING_FACTOR ** (order - 1) * rate / STEP_FRACTION[order] for rate in rates]
+    for index, walls in resetting_walls(sde).items():
+        ends = zip(walls.ends_at(cloud.phases * sde.period), walls.absorbs, strict=True)
+        gap = xp.stack([abs(end - walls.reset) for end, absorbs in ends if absorbs]).min()
+        by_drift = xp.median(abs(drift[:, index])) / gap
+        by_noise = covariance[:, index, index].mean() / gap**2
+        needed += [_STEPS_TO_REFIRE * by_drift, _STEPS_TO_REFIRE * by_noise]
+    return xp.stack(needed).max()
 
 
 def _steps_for_rotation(eigenvalues: Float[np.ndarray, "n dim"], order: int) -> float:
@@ -131,10 +164,11 @@ def _steps_for_translation(
 def _steps_per_period_for_forcing(sde: PeriodicSDE, cloud: Cloud, order: int) -> float:
     """To resolve the coefficients' own variation in time, such as a short pulse."""
     phases = (np.arange(_FORCING_SAMPLES)[:, None] + 0.5) / _FORCING_SAMPLES
-    drift, covariance = coefficients(sde, phases, some_rows(cloud.states, _FORCING_PROBES))
+    probes = some_rows(cloud.states, _FORCING_PROBES)
     least = LEAST_STEPS_PER_PERIOD[order]
     needed = [least]
-    for values in (drift, variances(covariance)):
+    moving = [axis.ends_at(phases * sde.period) for axis in sde.boundaries if axis.moves]
+    for values in (*drift_and_variances(sde, phases, probes), *itertools.chain(*moving)):
         values = np.nan_to_num(values, posinf=0, neginf=0)
         deviation = np.abs(values - values.mean(axis=0)).mean(axis=0)
         deviation += _STEADY * np.abs(values).mean(axis=0)

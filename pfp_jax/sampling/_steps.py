@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core import _checks
+from pfp_jax.core._absorbing import absorbing_walls, refuse_absorbing
 from pfp_jax.core._sde import PeriodicSDE, State, Time
 from pfp_jax.sampling._noise import INCREMENTS, Bits, two_point, words_for
 from pfp_jax.sampling._streams import full_precision
@@ -21,6 +23,9 @@ _MOST_NOISES_FOR_PLATEN = 4
 """Platen's scheme evaluates σ about 4m times a step; beyond this m, Euler's costs less."""
 _KEY_WORDS = 2
 """A diffrax solver draws its own noise, from a Threefry key."""
+
+Columns = tuple[Float[Array, " chains"], ...]
+"""States as one array for each coordinate, the layout that XLA vectorises best."""
 
 
 def times_noise(sigma: Float[Array, " dim *m"], xi: Sequence[Array] | Array) -> State:
@@ -46,6 +51,14 @@ def reflect(sde: PeriodicSDE, t: Time, x: State, start: State) -> State:
             slope = jnp.where(noisy, covariance[i] / jnp.where(noisy, covariance[i, i], 1), 0)
             x = x + slope * (axis.mirror(x[i]) - x[i])
     return jnp.stack([axis.mirror(x[i]) for i, axis in enumerate(sde.boundaries)])
+
+
+def _stage(sde: PeriodicSDE, t: Time, x: State, start: State) -> State:
+    """Where a scheme evaluates the model in place of `x`: not beyond any fixed wall."""
+    x = reflect(sde, t, x, start)
+    if not absorbing_walls(sde):
+        return x
+    return jnp.stack([axis.clip(x[i]) for i, axis in enumerate(sde.boundaries)])
 
 
 def confine(sde: PeriodicSDE, t: Time, x: State, start: State) -> State:
@@ -100,7 +113,8 @@ def euler_maruyama_step(
         xi: independent standard normal numbers, one for each Wiener process.
 
     Returns:
-        The state at t + dt, reflected at any wall and wrapped onto any circle.
+        The state at t + dt, reflected at any wall and wrapped onto any circle. It may lie beyond a
+        wall that absorbs; `sample_paths` finds the crossings.
     """
     x, xi = _state_and_normals(sde, x, xi)
     with full_precision():
@@ -131,7 +145,8 @@ def platen_step(
             m(m − 1)/2 pairs of Wiener processes. Additive noise needs none, and nor does m = 1.
 
     Returns:
-        The state at t + dt, reflected at any wall and wrapped onto any circle.
+        The state at t + dt, reflected at any wall and wrapped onto any circle. It may lie beyond a
+        wall that absorbs; `sample_paths` finds the crossings.
     """
     x, xi = _state_and_normals(sde, x, xi)
     if signs is None and area_signs(sde):
@@ -142,7 +157,7 @@ def platen_step(
     middle = t + dt / 2
     with full_precision():
         predicted = _unconfined_euler(sde, middle, dt, x, xi)
-        corrected_drift = sde.ito_drift(middle, reflect(sde, middle, predicted, x))
+        corrected_drift = sde.ito_drift(middle, _stage(sde, middle, predicted, x))
         end = predicted + (corrected_drift - sde.ito_drift(middle, x)) * (dt / 2)
         if not sde.additive:
             signs = _as_vector("signs", () if signs is None else signs, area_signs(sde), x.dtype)
@@ -191,8 +206,8 @@ def _diffrax_step(solver: Any, sde: PeriodicSDE, t: Time, dt: Time, x: State, ke
     path = diffrax.UnsafeBrownianPath(jax.ShapeDtypeStruct((sde.noise_dim,), x.dtype), key, area)
     # The solver runs from time 0, as t + dt would lose digits of dt.
     terms: Any = diffrax.MultiTerm(
-        diffrax.ODETerm(lambda s, y, _: drift(t + s, reflect(sde, t, y, x))),
-        diffrax.ControlTerm(lambda s, y, _: sde.noise_matrix(t + s, reflect(sde, t, y, x)), path),
+        diffrax.ODETerm(lambda s, y, _: drift(t + s, _stage(sde, t, y, x))),
+        diffrax.ControlTerm(lambda s, y, _: sde.noise_matrix(t + s, _stage(sde, t, y, x)), path),
     )
     start = jnp.zeros_like(dt)
     return solver.step(terms, start, dt, x, None, solver.init(terms, start, dt, x, None), False)[0]
@@ -231,9 +246,26 @@ class Stepper(eqx.Module):
         spare = bits[words_for(self.increments, sde.noise_dim) :]
         return INCREMENTS[self.increments](bits, sde.noise_dim) + two_point(spare, self._signs(sde))
 
+    def marked(self, sde: PeriodicSDE, states: Float[AnyArray, "chains _"]) -> AnyArray:
+        """The states, followed by whatever else a chain must carry, unless they have it already."""
+        return states
+
+    def interact(
+        self, sde: PeriodicSDE, before: Columns, after: Columns, drawn: Sequence[Array]
+    ) -> Columns:
+        """What chains do to one another, once each has taken a step."""
+        return after
+
     def __call__(
         self, sde: PeriodicSDE, t: Time, dt: Time, x: State, drawn: Sequence[Array]
     ) -> State:
+        refuse_absorbing(sde, "This sampler")
+        return self.unabsorbed(sde, t, dt, x, drawn)
+
+    def unabsorbed(
+        self, sde: PeriodicSDE, t: Time, dt: Time, x: State, drawn: Sequence[Array]
+    ) -> State:
+        """The scheme's step, as if nothing absorbed."""
         if not isinstance(self.scheme, str):
             key = jax.random.wrap_key_data(jnp.stack(list(drawn)), impl="threefry2x32")
             return confine(sde, t, _diffrax_step(self.scheme, sde, t, dt, x, key), x)

@@ -12,12 +12,15 @@ from pfp_jax._runtime._arrays import AnyArray, namespace
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.core import _checks
+from pfp_jax.core._absorbing import is_quasi_stationary
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
+from pfp_jax.sampling._absorbing_steps import FAMILY_SIZE, among_walls
 from pfp_jax.sampling._advance import Recorder
 from pfp_jax.sampling._bins import GROUPS
 from pfp_jax.sampling._ensemble import STRETCH, Ensemble
+from pfp_jax.sampling._exit_counts import Exits, split_exits, with_exits
 from pfp_jax.sampling._prepare import Settled, Start, settle
 from pfp_jax.sampling._steps import Stepper
 from pfp_jax.sampling._streams import filling_chains, on_cpu, shard_count
@@ -59,6 +62,12 @@ def _default_chains_per_shard(steps: float) -> int:
     return int(np.clip(wanted, filling_chains(), _MAX_CPU_CHAINS))
 
 
+def enough_chains(sde: PeriodicSDE, chains: int | None) -> int | None:
+    """The user's number of chains; by default, what a quasi-stationary density needs on a CPU."""
+    is_left_to_us = chains is None and on_cpu() and is_quasi_stationary(sde)
+    return max(GROUPS, shard_count()) * FAMILY_SIZE if is_left_to_us else chains
+
+
 def deal_chains(chains: int | None, steps: int, shards: int) -> Layout:
     """At least `chains`, or by default as many as suit the device and the length of the run."""
     if chains is None:
@@ -96,6 +105,7 @@ class Counted(NamedTuple):
     stores: Int[np.ndarray, "shards bins"]
     samples: Int[np.ndarray, "groups layers"]
     """How many each group took in each layer."""
+    exits: Exits | None
     settings: dict[str, Any]
     settled: Settled
 
@@ -116,6 +126,8 @@ def count(
 ) -> Counted:
     """Settle chains, and run them with a recorder whose tag is (layer, how many chains count)."""
     seed = _noise.seed_of(key)
+    stepper = among_walls(sde, stepper, family_size=layout.group_size)
+    recorder = with_exits(sde, recorder, grid.layers)
     ensemble = Ensemble(sde, stepper, seed, recorder, idle_tag=(0, 0), shards=layout.shards)
     checkpoint.expect(lambda: {"steps": steps})
     settled = settle(
@@ -124,7 +136,17 @@ def count(
     stride = choose_stride(ensemble)
     stores, samples = _tally(ensemble, layout, grid.layers, steps, stride, checkpoint, progress)
     settings = {"method": "monte-carlo", "steps": steps, "seed": seed, "stride": stride}
-    return Counted(stores, samples, settings | settled.settings, settled)
+    stores, exits = split_exits(recorder, stores, samples, ensemble.clock.dt)
+    return Counted(stores, samples, exits, settings | settled.settings, settled)
+
+
+def _narrow_sum(
+    first: Int[np.ndarray, "*shape"], second: Int[np.ndarray, "*shape"]
+) -> Int[np.ndarray, "*shape"]:
+    """Of counts, in the smallest signed type that is sure to hold it. On a grid large enough for
+    memory to matter, that is seldom more than two bytes."""
+    dtype = np.min_scalar_type(-int(first.max()) - int(second.max()) - 1)
+    return np.add(first, second, dtype=dtype, casting="unsafe")
 
 
 def _tally(
@@ -159,25 +181,24 @@ def _tally(
         group_size = np.where(numbers < last_period, layout.group_size, last_size)
         return np.stack([layer, np.where(is_counted[place], layout.groups * group_size, 0)], axis=1)
 
-    totals = np.zeros(ensemble.stores.shape, np.int64)
+    totals = np.zeros(ensemble.stores.shape, np.int8)
     if saved := checkpoint.saved("counting"):
-        totals += saved["counts"]
+        totals = _narrow_sum(totals, saved["counts"])
         ensemble.restore(saved)
     emptied_at = ensemble.step
     safe_steps = INT32 // layout.group_size  # even if all of a group stay in one bin
     stretch = min(STRETCH, safe_steps)
 
     def empty_stores() -> None:
-        nonlocal emptied_at
+        nonlocal emptied_at, totals
         if emptied_at != ensemble.step:
-            np.add(totals, ensemble.stores, out=totals)
+            totals = _narrow_sum(totals, ensemble.stores)
             ensemble.clear()
             emptied_at = ensemble.step
 
     def state() -> dict[str, Any]:
         empty_stores()
-        smallest_signed = np.min_scalar_type(-int(totals.max()) - 1)
-        return {"counts": totals.astype(smallest_signed), **ensemble.snapshot()}
+        return {"counts": totals, **ensemble.snapshot()}
 
     work, done = (end - first) * layout.chains, (ensemble.step - first) * layout.chains
     with (

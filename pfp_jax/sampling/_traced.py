@@ -4,12 +4,13 @@ A traced call runs on one device, in JAX's default precision. In place of each w
 error that a plain call draws from values, it has a `Status`.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced
 from pfp_jax.core._boundaries import folded
@@ -20,7 +21,7 @@ from pfp_jax.core._coefficients import (
     some_rows,
     traced_coefficients,
 )
-from pfp_jax.core._results import Status
+from pfp_jax.core._results import Status, tagged
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _scales, _settling, _step_size
 from pfp_jax.sampling._ensemble import Clock
@@ -43,6 +44,25 @@ def refuse(function: str, instead: str) -> TypeError:
         f"pfp.{function} cannot run under jit, vmap or grad, where `sde`, `key` or another "
         f"argument is traced: it needs their values on the host. {instead}"
     )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def without_derivative(message: str, arrays: PyTree) -> PyTree:
+    """The same arrays; but differentiating them is a TypeError with this message."""
+    return arrays
+
+
+@without_derivative.defjvp
+def _refuse_derivative(message: str, *_: object) -> NoReturn:
+    raise TypeError(message)
+
+
+def refuse_checkpoint(checkpoint: object) -> None:
+    if checkpoint is not None:
+        raise TypeError(
+            "`checkpoint` cannot be used under jit, vmap or grad, where the run never comes back "
+            "to the host to write a file. Leave it out, or make a plain call."
+        )
 
 
 def require_choices(**choices: object) -> None:
@@ -109,7 +129,7 @@ def times_of(clock: Clock, steps: int = MAX_STEPS) -> StepTimes:
 
 
 def worst(*statuses: ArrayLike) -> Int[Array, ""]:
-    return jnp.stack([jnp.asarray(status, jnp.int32) for status in statuses]).max()
+    return tagged(jnp.stack([jnp.asarray(status, jnp.int32) for status in statuses]).max())
 
 
 def status_if(condition: Bool[ArrayLike, ""], status: Status) -> Int[Array, ""]:

@@ -5,7 +5,7 @@ No shape depends on the period. If that is traced, the outermost loop alone has 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,11 +15,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Real
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
+from pfp_jax.core._absorbing import box_inside
 from pfp_jax.core._errors import TooLargeError
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._results import Status
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _burn_in, _noise, _settling, _traced
+from pfp_jax.sampling._absorbing_steps import among_walls, free_states
 from pfp_jax.sampling._advance import (
     Chains,
     Columns,
@@ -31,6 +33,7 @@ from pfp_jax.sampling._advance import (
 )
 from pfp_jax.sampling._bins import Cells, Counter
 from pfp_jax.sampling._ensemble import Clock
+from pfp_jax.sampling._exit_counts import Exits, split_exits, with_exits
 from pfp_jax.sampling._paths import Frames
 from pfp_jax.sampling._prepare import layered_clock
 from pfp_jax.sampling._steps import Stepper
@@ -47,6 +50,12 @@ _WARM_UP = tuple(np.geomspace(2**-10, 1, 256).tolist())
 slopes too steep for dt, and off the lattice of any discrete increments."""
 # The branch of the seed for each stage.
 _WARM_UP_BRANCH, _BURN_IN_BRANCH, _COUNT_BRANCH = 1, 2, 3
+_NO_DERIVATIVE = (
+    "pfp.average and pfp.monte_carlo cannot be differentiated with respect to `sde` or `x0`: "
+    "counts are whole numbers, and slopes along long paths can grow without bound. "
+    "Differentiate pfp.solve, or a smooth function of pfp.sample_paths. To hold the result "
+    "fixed, build its model from jax.lax.stop_gradient of the parameters."
+)
 
 Count = int | Int[Array, ""]
 """A Python number, and so static, unless the period is traced."""
@@ -105,22 +114,7 @@ def make_plan(
     return plan, clock
 
 
-@jax.custom_jvp
-def _without_derivative(columns: Columns) -> Columns:
-    return columns
-
-
-@_without_derivative.defjvp
-def _refuse_derivative(*_: object) -> NoReturn:
-    raise TypeError(
-        "pfp.monte_carlo cannot be differentiated with respect to `sde` or `x0`: its counts are "
-        "whole numbers, whose derivative is zero. Differentiate pfp.solve, or a smooth function of "
-        "pfp.sample_paths. To hold the histogram fixed, build its model from "
-        "jax.lax.stop_gradient of the parameters."
-    )
-
-
-class _Run(NamedTuple):
+class Run(NamedTuple):
     """What all the stages of a run share."""
 
     sde: PeriodicSDE
@@ -141,7 +135,7 @@ class _Run(NamedTuple):
             return step_chains(sde, stepper, t, dt, columns, drawn), None
 
         columns, _ = lax.scan(step, chains.columns, (times, dts, words))
-        return chains._replace(columns=_without_derivative(columns))
+        return chains._replace(columns=_traced.without_derivative(_NO_DERIVATIVE, columns))
 
     def call(
         self,
@@ -161,15 +155,16 @@ class _Run(NamedTuple):
         return advance_statically((self.sde, self.stepper, recorder, schedule), chains)
 
 
-def _calls(steps: Count) -> Count:
+def calls(steps: Count) -> Count:
     return (steps + _CALL_STEPS - 1) // _CALL_STEPS
 
 
-def _burn(
-    run: _Run, starts: Float[Array, "chains dim"], periods: Count, steps_per_period: Count
-) -> tuple[Float[Array, "chains dim"], Float[Array, "chains dim"]]:
-    """The states at the middle and at the end of the burn-in."""
-    chains = run.warm_up(Chains(tuple(starts.T), _noise.salts(0, len(starts)), None))
+def burn(
+    run: Run, starts: Float[Array, "chains dim"], periods: Count, steps_per_period: Count
+) -> tuple[Float[Array, "chains dim"], Float[Array, "chains _"]]:
+    """The states at the middle of the burn-in, and the marked states at its end."""
+    columns = tuple(run.stepper.marked(run.sde, starts).T)
+    chains = run.warm_up(Chains(columns, _noise.salts(0, len(starts)), None))
     steps, middle = periods * steps_per_period, periods // 2 * steps_per_period
 
     def tags(numbers: Int[Array, " steps"]) -> Int[Array, " steps"]:
@@ -178,15 +173,15 @@ def _burn(
     def call(number: Array, chains: Chains) -> Chains:
         return run.call(_BURN_IN_BRANCH, steps, Frames(1, run.sde.dim), tags, number, chains)
 
-    chains = chains._replace(store=jnp.stack(chains.columns)[None])
-    chains = lax.fori_loop(0, _calls(steps), call, chains)
-    return chains.store[0].T, jnp.stack(chains.columns, axis=1)  # type: ignore[index]
+    chains = chains._replace(store=jnp.stack(chains.columns[: run.sde.dim])[None])
+    chains = lax.fori_loop(0, calls(steps), call, chains)
+    return chains.store[0].T, jnp.stack(chains.columns, axis=1)
 
 
 def _count(
-    run: _Run, states: Float[Array, "chains dim"], plan: Plan, counter: Counter, may_overflow: bool
-) -> tuple[Real[Array, " bins"], Float[Array, "chains dim"]]:
-    """The counts, and the last states. Counts that may overflow int32 come back as floats."""
+    run: Run, states: Float[Array, "chains _"], plan: Plan, counter: Counter, may_overflow: bool
+) -> tuple[Real[Array, " bins"], Float[Array, "chains _"]]:
+    """The counts, and the last marked states. Counts that may overflow int32 become floats."""
     steps_per_period = plan.steps_per_layer * counter.layers
     last_period = plan.full_periods * steps_per_period
     steps = last_period + (plan.last_size > 0) * steps_per_period
@@ -201,19 +196,20 @@ def _count(
         chains = run.call(_COUNT_BRANCH, steps, counter, tags, number, chains)
         if not may_overflow:
             return chains, carried
-        multiples, rest = jnp.divmod(chains.store, _CARRY)  # type: ignore[arg-type]
+        multiples, rest = jnp.divmod(chains.store, _CARRY)
         return chains._replace(store=rest), carried + multiples
 
     empty = jnp.zeros(counter.bins, jnp.int32)
     chains = Chains(tuple(states.T), _noise.salts(0, len(states)), empty)
-    chains, carried = lax.fori_loop(0, _calls(steps), call, (chains, empty))
+    chains, carried = lax.fori_loop(0, calls(steps), call, (chains, empty))
     counts = chains.store + float(_CARRY) * carried if may_overflow else chains.store
-    return counts, jnp.stack(chains.columns, axis=1)  # type: ignore[return-value]
+    return counts, jnp.stack(chains.columns, axis=1)
 
 
 class TracedCounts(NamedTuple):
     counts: Real[Array, "groups layers *shape"]
     samples: Float[Array, "groups layers"]
+    exits: Exits | None
     blown_up: Int[Array, ""]
     mixed: Bool[Array, ""]
     status: Int[Array, ""]
@@ -232,11 +228,13 @@ def traced_counts(
 ) -> TracedCounts:
     """Chains start at `x0`, or all over the box. With `x0`, scouts from the box run beside them
     through the burn-in, and reveal a well that the chains never reach."""
-    run, chains = _Run(sde, stepper, _noise.traced_seed_of(key), plan.times), layout.chains
-    low, high = jnp.asarray(grid.bounds, _traced.working_dtype()).T
+    stepper = among_walls(sde, stepper, family_size=layout.group_size)
+    run, chains = Run(sde, stepper, _noise.traced_seed_of(key), plan.times), layout.chains
+    low, high = jnp.asarray(box_inside(sde, grid.bounds), _traced.working_dtype())
     anywhere = jax.random.uniform(key, (chains, sde.dim), low.dtype, low, high)
     starts = anywhere if x0 is None else jnp.vstack([x0[np.arange(chains) % len(x0)], anywhere])
-    earlier, later = _burn(run, starts, plan.burn_in_periods, plan.steps_per_layer * grid.layers)
+    earlier, marked = burn(run, starts, plan.burn_in_periods, plan.steps_per_layer * grid.layers)
+    later = marked[:, : sde.dim]
     mixed = _burn_in.have_mixed(sde, earlier[:chains], later[:chains])
     if x0 is not None:
         scouts = later[chains:]
@@ -245,15 +243,16 @@ def traced_counts(
         mixed &= are_lost | _burn_in.scouts_agree(sde, scouts, later[:chains])
 
     counter = Counter(Cells(grid, sde.axes), jnp.asarray(layout.labels), grid.layers, layout.groups)
-    counter = jax.tree.map(jnp.asarray, counter)
+    counter = with_exits(sde, jax.tree.map(jnp.asarray, counter), grid.layers)
     # A group's samples of a layer exceed its share of `steps` by less than one layer's steps.
     may_overflow = math.ceil(steps / layout.groups / grid.layers) > _CARRY
-    counts, last = _count(run, later[:chains], plan, counter, may_overflow)
+    counts, last = _count(run, marked[:chains], plan, counter, may_overflow)
     periods_per_group = plan.full_periods * float(layout.group_size) + plan.last_size
     samples = jnp.full((layout.groups, grid.layers), periods_per_group * plan.steps_per_layer)
 
+    counts, exits = split_exits(counter, counts, samples, plan.times.dt)
     blown_up = jnp.sum(~_settling.are_finite(last), dtype=jnp.int32)
-    cloud, dt = _traced.cloud_of(last), plan.times.dt
+    cloud, dt = _traced.cloud_of(free_states(sde, last)), plan.times.dt
     with full_precision():
         is_inaccurate = ~mixed | (blown_up > 0)
         is_inaccurate |= _traced.steps_are_biased(sde, cloud, dt, stepper.weak_order)
@@ -265,4 +264,4 @@ def traced_counts(
             status_if(jnp.logical_not(plan.fits), Status.NOT_CONVERGED),
         )
     counts = counts.reshape(grid.layers, layout.groups, *grid.shape).swapaxes(0, 1)
-    return TracedCounts(counts, samples, blown_up, mixed, status)
+    return TracedCounts(counts, samples, exits, blown_up, mixed, status)

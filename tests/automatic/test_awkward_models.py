@@ -7,10 +7,15 @@ import numpy as np
 import pytest
 
 import pfp_jax as pfp
-from experiments.benchmarks import awkward
-from experiments.benchmarks.awkward import CASES, moment_error
+from experiments.benchmarks.catalogue import CASES, Moments, awkward, moment_error
 
 KNOWN = "underdamped pendulum ratchet fast_phases births interval".split()
+# Means and deviations of long paths at t = 0 and T/4, as the catalogue's `by_paths` gives them.
+NEURON = [(-0.877, 0.024), (1.275, 0.491)], [(-1.737, 0.403), (0.565, 0.343)]
+ROSSLER = (
+    [(2.592, 0.474, 2.067), (0.970, 0.995, 1.106)],
+    [(-1.312, 1.725, 0.471), (0.906, 0.738, 0.160)],
+)
 
 
 @pytest.mark.slow
@@ -49,7 +54,8 @@ def test_a_full_noise_matrix_between_four_walls():
 def test_a_stiff_neuron_under_pulses(key):
     case = CASES["neuron"]()
     u = pfp.periodic_density(case.sde, key=key, tolerance=0.2)
-    assert moment_error(case, u) < 0.02
+    truth = Moments(np.array([0, 0.25]), *np.swapaxes(NEURON, 0, 1))
+    assert moment_error(case, u, truth) < 0.02
 
 
 def test_the_rossler_system(key):
@@ -57,7 +63,7 @@ def test_the_rossler_system(key):
     paths = pfp.sample_paths(
         case.sde, [0, 0, 0], 40 * math.tau, key=key, paths=1024, dt=math.tau / 400, save_every=100
     )
-    for quarter, (mean, spread) in enumerate(case.moments):
+    for quarter, (mean, spread) in enumerate(ROSSLER):
         z = (paths.states[:, 60 + quarter :: 4] - mean) / spread
         np.testing.assert_allclose([z.mean(axis=(0, 1)), z.std(axis=(0, 1)) - 1], 0, atol=0.04)
 

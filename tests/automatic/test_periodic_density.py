@@ -10,7 +10,8 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import pfp_jax as pfp
-from pfp_jax.automatic import _grids, _histogram, _networks, _survey, _verify, _walls
+from pfp_jax.automatic import _attempts, _grids, _histogram, _marches, _networks, _survey, _walls
+from pfp_jax.neural import _sizes
 from pfp_jax.sampling import _burn_in
 from tests import truths
 from tests.truths import TWO_PI, forced_ou, forced_ou_density
@@ -20,7 +21,6 @@ from tests.truths import TWO_PI, forced_ou, forced_ou_density
 def _give_up_sooner(monkeypatch):
     monkeypatch.setattr(_survey, "_BURN_IN_STEPS", 0)
     monkeypatch.setattr(_burn_in, "_LEAST_BUDGET", 5e7)
-    monkeypatch.setattr(_verify, "_STEPS", 5e7)
 
 
 @pytest.mark.slow
@@ -44,23 +44,26 @@ def assert_advice_can_be_followed(message):
 @pytest.mark.slow
 def test_the_paths_catch_a_wrong_density(key, monkeypatch):
     wrong = pfp.solve(pfp.models.linear(noise=1.06), pfp.Grid([(-5, 5)], 64, 8))
-    monkeypatch.setattr(_grids, "solutions", lambda *_: [wrong])
+    monkeypatch.setattr(_attempts, "_try_grids", lambda *given: given[-1].add_grid(wrong))
     with pytest.warns(pfp.AccuracyWarning) as caught:
         u = pfp.periodic_density(forced_ou(), key=key)
     assert "disagrees with independent paths" in str(caught[0].message)
-    assert 0.01 < u.diagnostics["error_estimate"] < wrong.relative_error(forced_ou_density)
-    assert u.settings["dt"] == 4 * u.settings["check_dt"]  # the check halved its own step twice
+    noise = 4 * u.diagnostics["path_standard_error"]
+    assert u.diagnostics["error_estimate"] == pytest.approx(
+        0.06, abs=noise
+    )  # the deviation's error
+    assert u.settings["dt"] >= 2 * u.settings["check_dt"]  # the check halved its own step
 
 
 @pytest.mark.slow
 def test_a_grid_that_fails_is_among_the_attempts(key, monkeypatch, tmp_path):
     solve, shapes = _grids._Solver.__call__, []
 
-    def fail_once(solver, grid):
+    def fail_once(solver, grid, most_work):
         shapes.append(grid.shape)
         if len(shapes) == 1:
             raise pfp.ConvergenceError("The solve did not converge. Raise `max_iterations`.")
-        return solve(solver, grid)
+        return solve(solver, grid, most_work)
 
     monkeypatch.setattr(_grids._Solver, "__call__", fail_once)
     u = pfp.periodic_density(forced_ou(), key=key)
@@ -124,6 +127,12 @@ def test_the_variance_of_a_power_law_warns(key):
 
 
 @pytest.mark.slow
+def test_nine_digits_on_a_line(key):
+    u = pfp.periodic_density(forced_ou(), key=key, tolerance=1e-9)
+    assert u.relative_error(forced_ou_density) < u.diagnostics["error_estimate"] < 1e-9
+
+
+@pytest.mark.slow
 def test_a_grid_that_costs_too_much_is_admitted(key, monkeypatch):
     monkeypatch.setattr(_grids, "_MEMORY", 1e7)
     with pytest.warns(pfp.AccuracyWarning, match="above `tolerance`"):
@@ -135,12 +144,12 @@ def test_a_grid_that_costs_too_much_is_admitted(key, monkeypatch):
 def test_networks_take_over_from_grids_and_a_histogram_from_networks(key, monkeypatch):
     """The limits are lowered until an easy model is too hard for the first two."""
     monkeypatch.setattr(_grids, "_MEMORY", 1e3)
-    monkeypatch.setattr(_networks, "default_size", lambda dim: (400, (16, 16)))
-    monkeypatch.setattr(_networks, "_ROUNDS", _networks._ROUNDS[:2])
+    monkeypatch.setattr(_marches, "_MEMORY", 1e3)
+    monkeypatch.setattr(_sizes, "default_size", lambda dim: (800, (16, 16)))
     sde = truths.correlated()
     u = pfp.periodic_density(sde, key=key, tolerance=0.05)
     error = u.on_grid(pfp.Grid(u.bounds, 32, 4)).relative_error(sde.exact_density)
-    assert 0.3 < error / u.diagnostics["error_estimate"] < 2
+    assert error < u.diagnostics["error_estimate"] < 0.01  # its last round gains far more than most
 
     monkeypatch.setattr(_networks, "networks", lambda *_: [])
     monkeypatch.setattr(_histogram, "_STEPS", 5e7)
@@ -222,7 +231,7 @@ def test_a_request_beyond_the_limits_is_refused(call, message, key):
 
 
 @pytest.mark.parametrize(
-    "options", [{"tolerance": 1}, {"tolerance": 1e-9}, {"x0": [0, 0]}], ids=str
+    "options", [{"tolerance": 1}, {"tolerance": 1e-12}, {"x0": [0, 0]}], ids=str
 )
 def test_bad_arguments_are_named(options, key):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
@@ -242,3 +251,17 @@ def test_it_cannot_be_traced_and_says_what_can(key):
 def test_a_concrete_call_inside_jit_runs_at_once(key):
     at = jax.jit(lambda x: pfp.periodic_density(forced_ou(), key=key)(0.0, x))
     assert at(np.zeros(1)) == pytest.approx(forced_ou_density(0.0, [0.0]), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_grid_that_leaves_the_models_domain_gives_way_to_marching(key, monkeypatch):
+    monkeypatch.setattr(_grids, "_grid", lambda box, cells: pfp.Grid([(-30, 30)], 64))
+    model = forced_ou()
+    sde = pfp.PeriodicSDE(
+        lambda t, x: model.drift(t, x) + 0 * jnp.sqrt(x + 20), model.diffusion, model.period, 1
+    )
+    u = pfp.periodic_density(sde, key=key)
+    assert "not finite" in u.settings["attempts"][0]["failure"]
+    assert u.settings["method"] == "marching"
+    x = np.linspace(-3, 3, 31)[:, None]
+    assert u(0.7, x) == pytest.approx(forced_ou_density(0.7, x), abs=0.005)

@@ -11,7 +11,7 @@ from pfp_jax import cli
 from pfp_jax.cli._models import load_model
 
 STORED = Path(__file__).parents[1] / "io/format_1"
-COMMANDS = "density rate spectrum merge plot info models demo".split()
+COMMANDS = "density average rate spectrum merge plot info models demo".split()
 MODEL = '''\
 """Itô's model."""
 import pfp_jax as pfp

@@ -85,7 +85,7 @@ def test_floquet_against_closed_forms():
 )
 def test_project(sde, grid, options, monkeypatch):
     """With the same bands of frequencies, the two preconditioners are the same too."""
-    monkeypatch.setattr(_preconditioners, "_DENSE_BAND_RATIO", _preconditioners._SPARSE_BAND_RATIO)
+    monkeypatch.setattr(_preconditioners, "_peclet", lambda *_: 1.0)
     data = noisy_data(sde, grid)
     host, device = (pfp.project(sde, data, backend=name, **options) for name in ("scipy", "jax"))
     np.testing.assert_allclose(device.values, host.values, atol=1e-6 * host.values.max())

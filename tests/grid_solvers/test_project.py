@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pfp_jax as pfp
+from pfp_jax.grid_solvers import _normal_equations, _preconditioners
 from pfp_jax.grid_solvers._histogram_data import variance_weights
 from tests import truths
 from tests.truths import TWO_PI, correlated, forced_ou, forced_ou_density
@@ -83,7 +84,7 @@ def test_weights_follow_the_mean_but_fall_at_a_limited_rate():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cells", [12, 18], ids=["factorised", "diagonal"])
+@pytest.mark.parametrize("cells", [12, 18], ids=["factorised", "modes"])
 def test_three_dimensions(key, cells):
     sde = pfp.models.linear(
         -np.eye(3),
@@ -96,6 +97,51 @@ def test_three_dimensions(key, cells):
         projected.relative_error(sde.exact_density)
         < histogram.relative_error(sde.exact_density) * (1 - (1 - 4 / cells) ** 3) ** 0.5
     )
+    assert projected.diagnostics["iterations"] < 60
+
+
+def oscillator(noise):
+    def drift(t, x):
+        return jnp.stack([x[1], jnp.sin(1.5 * t) - x[0] - x[1] / 2])
+
+    return pfp.PeriodicSDE(drift, jnp.array(noise), TWO_PI / 1.5, 2)
+
+
+def rough_bump(sde, grid):
+    bump = np.exp(-(grid.points**2).sum(axis=-1))
+    values = bump * np.random.default_rng(0).uniform(0.9, 1.1, (grid.layers, *grid.shape))
+    return pfp.GridDensity.from_values(grid, values, sde.period)
+
+
+@pytest.mark.filterwarnings("ignore:The grid does not resolve")
+@pytest.mark.parametrize(
+    "noise", [[0.0, 0.7], [[0.5], [0.5]]], ids=["in one coordinate", "on a slant"]
+)
+def test_degenerate_noise_marches_to_the_same_answer(noise, monkeypatch):
+    sde = oscillator(noise)
+    data = rough_bump(sde, pfp.Grid([(-4, 4)] * 2, 20, 12))
+    marched = pfp.project(sde, data)
+    monkeypatch.setattr(_normal_equations, "_MAX_MARCHES", 2)  # so the FFT must take over
+    averaged = pfp.project(sde, data)
+    np.testing.assert_allclose(marched.values, averaged.values, atol=1e-6)
+    assert marched.diagnostics["iterations"] < min(100, averaged.diagnostics["iterations"] / 2)
+
+
+@pytest.mark.filterwarnings("ignore:The grid does not resolve")
+def test_factors_that_outgrow_their_budget_are_shared_more_widely(monkeypatch):
+    sde = oscillator([0.5, 0.5])
+    data = rough_bump(sde, pfp.Grid([(-3, 3)] * 2, 20, 12))
+    roomy = pfp.project(sde, data)
+    monkeypatch.setattr(_preconditioners, "_FACTOR_BYTES", 1.0)
+    tight = pfp.project(sde, data)
+    np.testing.assert_allclose(tight.values, roomy.values, atol=1e-6)
+    assert tight.diagnostics["iterations"] > roomy.diagnostics["iterations"]
+
+
+def test_a_model_that_never_moves_is_singular():
+    still = pfp.PeriodicSDE(lambda t, x: 0 * x, lambda t, x: 0 * x, 1.0, 1)
+    with pytest.raises(pfp.ConvergenceError, match="singular"):
+        pfp.project(still, rough_bump(still, pfp.Grid([(-1, 1)], 12, 4)))
 
 
 @pytest.mark.slow

@@ -33,9 +33,25 @@ def test_order_in_space(order):
     assert 1 < solutions[-1].diagnostics["space_error"] / errors[-1] < 3
 
 
-def test_the_error_in_time_falls_to_rounding():
-    density = pfp.solve(forced_ou(), pfp.Grid([(-6, 6)], 300, 64), tolerance=1e-11)
-    assert density.relative_error(forced_ou_density) < 1e-7
+def test_a_small_tolerance_is_met_at_any_time():
+    grid = pfp.Grid([(-6, 6)], 300, 16)
+    usual, asked = (pfp.solve(forced_ou(), grid, tolerance=t) for t in (1e-8, 1e-9))
+    for t in (0.123, 2.0, 5.4321):
+        exact = forced_ou_density(t, grid.points)
+        error = np.linalg.norm(asked.at(t) - exact) / np.linalg.norm(exact)
+        assert error < asked.diagnostics["error_estimate"] < 1e-9
+    assert usual.relative_error(forced_ou_density) > 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pfp_jax.AccuracyWarning")
+def test_a_weakly_damped_paul_trap():
+    """Its quality factor is 15. Restarted GMRES stalls on it, and a long cycle needs 300 steps."""
+    sde = pfp.models.linear(
+        lambda t: jnp.array([[0, 1], [-0.8 * jnp.cos(2 * t), -0.019]]), [0, 0], [0, 0.195], math.pi
+    )
+    density = check(sde, pfp.Grid([(-20, 20), (-9, 9)], 32, 16), sde.exact_density, 0.05)
+    assert density.diagnostics["iterations"] < 200
 
 
 @pytest.mark.slow

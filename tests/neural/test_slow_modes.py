@@ -4,6 +4,13 @@ import pytest
 
 import pfp_jax as pfp
 from pfp_jax.neural import _log_density
+from pfp_jax.neural._equation import equation_at
+from pfp_jax.neural._galerkin import galerkin_step
+from pfp_jax.neural._inputs import inputs_of
+from pfp_jax.neural._networks import LogDensity, RidgeNetwork
+from pfp_jax.neural._normalised import evaluate
+from pfp_jax.neural._tilt import _matched
+from pfp_jax.neural._units import Units
 from tests import truths
 
 
@@ -28,3 +35,28 @@ def test_an_error_that_the_residual_missed_is_corrected_from_the_paths(key, monk
     assert variance == pytest.approx(0.5, rel=0.02)
     pfp.save(mended, tmp_path / "u.nc")
     np.testing.assert_array_equal(pfp.load(tmp_path / "u.nc")(1.0, [0.3]), mended(1.0, [0.3]))
+
+
+def test_a_galerkin_step_removes_a_small_error_to_second_order():
+    """The confining quadratic is the exact log density, and the network is all error."""
+    sde, rng = pfp.PeriodicSDE(lambda t, x: -x, 2**0.5, 1.0, 1), np.random.default_rng(0)
+    units = Units(np.zeros(1), np.ones(1), sde.axes)
+    z = rng.normal(size=(1024, 1))
+    points = units.points(0.0, np.vstack([z, -z])).astype(np.float32)
+    inputs = inputs_of(sde, units, np.stack([points, points[::-1]]).reshape(16, 256, 2), [])
+    network = RidgeNetwork(inputs.size, (4,), 0, rng)
+    network.layers[-1] *= 0.1
+    model = LogDensity(network, np.zeros(1, np.float32), inputs)
+    halves = [equation_at(sde, units, half) for half in np.split(points, 2)]
+    mended = galerkin_step(model, halves, np.float32(1))
+    before, after = (np.std(evaluate(m, points) + points[:, 1] ** 2 / 2) for m in (model, mended))
+    assert after < before / 20
+
+
+def test_a_tilt_ignores_a_far_draw_that_has_no_weight():
+    """exp(θx) moves a unit Gaussian's mean to θ."""
+    x = np.random.default_rng(0).normal(size=(2**14, 1)).astype(np.float32)
+    weights = np.ones(len(x))
+    x[0], weights[0] = 1e4, 0
+    match = _matched(x, weights, np.full((128, 1), 0.3))
+    assert match.to_weights[1] @ match.by_group.mean(axis=0) == pytest.approx(0.3, abs=0.03)

@@ -1,6 +1,5 @@
 """The default method, against closed forms. Models with the same shapes share compiled code."""
 
-import dataclasses
 import math
 import re
 
@@ -14,8 +13,6 @@ import pytest
 from scipy import integrate, special, stats
 
 import pfp_jax as pfp
-from pfp_jax.neural._validation import compare_moments
-from pfp_jax.sampling._collocation import Snapshots
 from tests import truths
 
 SMALL = {"steps": 1200, "hidden": (24, 24), "batch": 128, "progress": False}
@@ -89,17 +86,17 @@ class TestALinearModelInThreeDimensions:
         with pytest.raises(ValueError, match="`fixed`"):
             u.slice({3: 0.0})
 
-    def test_the_check_notices_a_wrong_density(self, u, plain):
-        rng, phases = np.random.default_rng(0), np.arange(16) / 16
-        fresh = [
-            rng.multivariate_normal(*plain.exact_moments(p * truths.TWO_PI), 4096) for p in phases
-        ]
-        fresh = Snapshots(phases, self.FAR + self.NM * np.array(fresh))
-        network = u._network
-        assert compare_moments(network, fresh, rng).passed
-        units = dataclasses.replace(network.units, centre=network.units.centre + 0.08 * self.NM)
-        (message,) = compare_moments(network._replace(units=units), fresh, rng).warnings
-        assert "pfp.train" in message
+    def test_an_expectation_knows_its_standard_error(self, u):
+        """Against the same network's integral from far more draws."""
+
+        def waves(x):
+            return jnp.cos(
+                np.random.default_rng(0).normal(0, 3, (64, 3)) @ (x - self.FAR) / self.NM
+            )
+
+        mean, error = u.expect_with_error(waves, self.US, samples=2**11)
+        scores = (mean - u.expect(waves, self.US, samples=2**18)) / error
+        assert 0.4 < np.sqrt(np.mean(scores**2)) < 1.5
 
     def test_observables_with_jumps_and_kinks(self, u, plain):
         mean, covariance = plain.exact_moments(1.0)
@@ -192,6 +189,7 @@ def test_a_circle_a_wall_and_noise_that_dies_at_a_wall(key):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The network's moments differ")
 def test_an_expectation_that_leans_on_a_heavy_tail_warns(key, tmp_path):
     """Student's law with three degrees of freedom, whose variance of 1 lies far out."""
     sde = pfp.PeriodicSDE(lambda t, x: -x, lambda t, x: jnp.sqrt(1 + x**2), 1.0, 1)
@@ -218,10 +216,13 @@ def test_a_forcing_with_jumps_and_a_fast_tone(key, tmp_path):
     def exact(t, x):
         return plain(t, x - 0.4 * math.sin(15 * t))
 
-    u = pfp.train(sde, [(-3, 4)], key=key, **SMALL)
+    with pytest.warns(pfp.AccuracyWarning, match="moments differ"):  # briefly, in so small a run
+        u = pfp.train(sde, [(-3, 4)], key=key, **SMALL)
     x, times = np.linspace(-3, 4)[:, None], np.array([0.3, 0.4, 0.75]) * sde.period
     assert relative_l2(u, exact, x, times) < 0.02
     assert relative_l2(u, plain, x, times) > 0.2
+    shifts = [(u(t, x) - exact(t, x)) @ x / exact(t, x).sum() for t in np.arange(0, u.period, 0.03)]
+    assert u.diagnostics["moment_error"] == pytest.approx(np.abs(shifts).max() / 0.495, abs=0.012)
     pfp.save(u, tmp_path / "u.nc")
     np.testing.assert_array_equal(pfp.load(tmp_path / "u.nc")(1.0, x), u(1.0, x))
 
