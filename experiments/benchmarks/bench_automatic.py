@@ -1,4 +1,4 @@
-"""`periodic_density`, and every other method on the same awkward models."""
+"""The time to a first answer, and each single method on the catalogue's awkward models."""
 
 import subprocess
 import sys
@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from awkward import CASES, Case, moment_error
+from catalogue import CASES, GROUPS, Case, moment_error
 from harness import run_cases, timed
 
 import pfp_jax as pfp
@@ -47,11 +47,8 @@ def report(case: Case) -> None:
         if case.exact is not None:
             gridded = u if hasattr(u, "grid") else u.on_grid(pfp.Grid(case.bounds, 64, 8))
             text += f", L2 {gridded.relative_error(case.exact):.2%}"
-        if "attempts" in u.settings:
-            text += f", estimate {u.diagnostics['error_estimate']:.2%}, {str(u).splitlines()[0]}"
         return text
 
-    attempt("periodic_density", lambda: pfp.periodic_density(sde, **OPTIONS), errors)
     grid = pfp.Grid(case.bounds, (128, 64, (40, 40, 80))[sde.dim - 1], 64 if sde.dim < 3 else 24)
     v = attempt("monte_carlo", lambda: pfp.monte_carlo(sde, grid, 1e9, **OPTIONS), errors)
     if sde.dim < 3:
@@ -74,9 +71,9 @@ def report(case: Case) -> None:
 
 def awkward() -> None:
     """errors in means and standard deviations, and in L2 where the density is known"""
-    for name, build in CASES.items():
-        print(f"{name}: {build.__doc__}", flush=True)
-        report(build())
+    for name in (*GROUPS["awkward"], "rossler"):
+        print(f"{name}: {CASES[name].__doc__}", flush=True)
+        report(CASES[name]())
 
 
 if __name__ == "__main__":

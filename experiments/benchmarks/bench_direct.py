@@ -1,6 +1,7 @@
 """The direct solver and the Floquet spectrum."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +14,8 @@ BOX = [(-3.3, 3.3)] * 2
 VAN_DER_POL_BOX = [(-3.7, 3.7), (-6.8, 6.8)]
 
 
-def measure(sde: pfp.PeriodicSDE, grid: pfp.Grid) -> tuple[pfp.GridDensity, float]:
-    density, seconds = timed(pfp.solve, sde, grid, progress=False)
+def measure(sde: pfp.PeriodicSDE, grid: pfp.Grid, **options: Any) -> tuple[pfp.GridDensity, float]:
+    density, seconds = timed(pfp.solve, sde, grid, progress=False, **options)
     found = density.diagnostics
     error = (
         f"error {density.relative_error(sde.exact_density):.1e}, "
@@ -120,19 +121,14 @@ def van_der_pol_gap() -> None:
     print(f"{spectrum}\n  {seconds:.0f} s, peak memory {peak_gigabytes():.2f} GB")
 
 
-def _three_dimensions() -> None:
-    matrix = [[-1, 0.5, 0], [-0.5, -1, 0.3], [0, -0.3, -1.2]]
-    noise = [[1, 0, 0], [0.3, 0.9, 0], [0, 0.2, 1]]
+def weak_damping() -> None:
+    """a linear Paul trap with a quality factor of 15"""
     sde = pfp.models.linear(
-        matrix, lambda t: jnp.array([jnp.sin(t), jnp.cos(t) / 2, 0]), noise, 2 * math.pi
+        lambda t: jnp.array([[0, 1], [-0.8 * jnp.cos(2 * t), -0.019]]), [0, 0], [0, 0.195], math.pi
     )
-    measure(sde, pfp.Grid([(-4.5, 4.5)] * 3, 40, 16))
-
-
-def three_dimensions() -> None:
-    """a linear model with correlated noise"""
-    in_own_process(_three_dimensions)
+    for cells in (32, 64):
+        measure(sde, pfp.Grid([(-20, 20), (-9, 9)], cells, 16))
 
 
 if __name__ == "__main__":
-    run_cases(scaling, marching, spectra, van_der_pol, van_der_pol_gap, three_dimensions)
+    run_cases(scaling, marching, spectra, van_der_pol, van_der_pol_gap, weak_damping)

@@ -1,10 +1,10 @@
-"""Accuracy and time of `pfp.train` with its defaults, over three seeds."""
+"""Accuracy and time of `pfp.train` with its defaults, over several seeds."""
 
 import math
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +18,13 @@ from pfp_jax.neural import _forward, _loop, _networks
 Truth = list[tuple[float, np.ndarray, np.ndarray]]
 """Times, each with points and the true density there."""
 PHASES = np.array([0.03, 0.27, 0.52, 0.81])
+
+
+class Problem(NamedTuple):
+    sde: pfp.PeriodicSDE
+    bounds: Any
+    describe: Callable[[Any], str]
+    """A density's error."""
 
 
 def relative_l2(density: pfp.Density, truth: Truth) -> str:
@@ -49,50 +56,66 @@ def report(
     sde: pfp.PeriodicSDE,
     bounds: Any,
     describe: Callable[[Any], str],
-    paper: pfp.Recipe | None = None,
+    seeds: int = 3,
+    method: Any = "log-density",
 ) -> None:
-    """`paper` is sized to take about as long as the default method."""
-    runs = [(seed, "log-density") for seed in range(3)] + [(0, paper)] * bool(paper)
-    for seed, method in runs:
-        jax.clear_caches()  # every time includes compilation
-        start = time.process_time()
-        with warnings.catch_warnings(action="ignore"):
-            u, seconds = timed(
-                pfp.train, sde, bounds, key=jax.random.key(seed), method=method, progress=False
-            )
-        cost = f"{seconds:.0f} s, {time.process_time() - start:.0f} s of CPU"
+    for seed in range(seeds):
+        key = jax.random.key(seed)
+        u, cost = costed(pfp.train, sde, bounds, key=key, method=method)
         print(f"seed {seed}: {describe(u)}; {cost}; {' '.join(str(u).split())}", flush=True)
+
+
+def costed(solver: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, str]:
+    """Every time includes compilation."""
+    jax.clear_caches()
+    start = time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        u, seconds = timed(solver, *arguments, progress=False, **options)
+    return u, f"{seconds:.0f} s, {time.process_time() - start:.0f} s of CPU"
+
+
+def stuart_landau_problem() -> Problem:
+    sde, grid = pfp.models.stuart_landau(), pfp.Grid([(-3, 3)] * 2, 100)
+    x = grid.points.reshape(-1, 2)
+    truth = [(t, x, sde.exact_density(t, x)) for t in np.arange(16) * sde.period / 16]
+    return Problem(sde, grid.bounds, lambda u: relative_l2(u, truth))
+
+
+def van_der_pol_problem() -> Problem:
+    sde = pfp.models.van_der_pol()
+    solved = pfp.solve(sde, pfp.Grid([(-3.7, 3.7), (-6.8, 6.8)], (126, 405), 32), progress=False)
+    print(f"the truth's estimated error: {solved.diagnostics['error_estimate']:.2%}")
+    truth = [(t, solved.grid.points.reshape(-1, 2), solved.at(t).ravel()) for t in solved.times]
+    return Problem(sde, [(-6, 6)] * 2, lambda u: relative_l2(u, truth))
+
+
+def decoupled_problem() -> Problem:
+    one = pfp.models.coupled_oscillators(count=1)
+    factor = pfp.solve(one, pfp.Grid([(-4, 4), (-5, 5)], 96, 16), progress=False)
+    truth = product_truth([factor] * 2, np.eye(4))
+    sde = pfp.models.coupled_oscillators(0)
+    return Problem(sde, [(-3, 3)] * 4, lambda u: mean_relative(u, truth))
 
 
 def stuart_landau() -> None:
     """against the exact density"""
-    sde, grid = pfp.models.stuart_landau(), pfp.Grid([(-3, 3)] * 2, 100)
-    x = grid.points.reshape(-1, 2)
-    truth = [(t, x, sde.exact_density(t, x)) for t in np.arange(16) * sde.period / 16]
-    recipe = pfp.Recipe(epochs=45, derivatives="forward")
-    report(sde, grid.bounds, lambda u: relative_l2(u, truth), recipe)
+    report(*stuart_landau_problem(), seeds=5)
 
 
 def van_der_pol() -> None:
     """against the direct solver"""
-    sde = pfp.models.van_der_pol()
-    solved = pfp.solve(sde, pfp.Grid([(-3.7, 3.7), (-6.8, 6.8)], (84, 270), 32), progress=False)
-    truth = [(t, solved.grid.points.reshape(-1, 2), solved.at(t).ravel()) for t in solved.times]
-    recipe = pfp.Recipe(epochs=45, derivatives="forward")
-    report(sde, [(-6, 6)] * 2, lambda u: relative_l2(u, truth), recipe)
+    report(*van_der_pol_problem(), seeds=5)
 
 
 def decoupled() -> None:
     """4-D, against the product of two direct solutions"""
-    one = pfp.models.coupled_oscillators(count=1)
-    factor = pfp.solve(one, pfp.Grid([(-4, 4), (-5, 5)], 96, 16), progress=False)
-    truth, recipe = (
-        product_truth([factor] * 2, np.eye(4)),
-        pfp.Recipe(epochs=45, derivatives="forward"),
-    )
-    report(
-        pfp.models.coupled_oscillators(0), [(-3, 3)] * 4, lambda u: mean_relative(u, truth), recipe
-    )
+    report(*decoupled_problem())
+
+
+def papers_network() -> None:
+    """`Recipe.long()` on Van der Pol, and on the decoupled oscillators"""
+    for problem in (van_der_pol_problem, decoupled_problem):
+        report(*problem(), seeds=1, method=pfp.Recipe.long())
 
 
 def coupled() -> None:
@@ -133,8 +156,7 @@ FACTORS = (  # drift, dimension, and half the side of a box that holds the mass
 )
 
 
-def rotated_ten() -> None:
-    """10-D: three double wells, three single ones, the ring and a Duffing oscillator, rotated"""
+def rotated_ten_problem() -> Problem:
     noise, period = 0.7, 2 * math.pi
     rotation = np.linalg.qr(np.random.default_rng(1).normal(size=(10, 10)))[0]
 
@@ -153,9 +175,13 @@ def rotated_ten() -> None:
         for f, dim, half in FACTORS
     ]
     truth = product_truth(factors, rotation)
-    report(
-        pfp.PeriodicSDE(drift, noise, period, 10), [(-2, 2)] * 10, lambda u: mean_relative(u, truth)
-    )
+    sde = pfp.PeriodicSDE(drift, noise, period, 10)
+    return Problem(sde, [(-2, 2)] * 10, lambda u: mean_relative(u, truth))
+
+
+def rotated_ten() -> None:
+    """10-D: three double wells, three single ones, the ring and a Duffing oscillator, rotated"""
+    report(*rotated_ten_problem())
 
 
 def derivatives() -> None:
@@ -185,4 +211,13 @@ def derivatives() -> None:
 
 
 if __name__ == "__main__":
-    run_cases(derivatives, stuart_landau, van_der_pol, decoupled, coupled, steady_six, rotated_ten)
+    run_cases(
+        derivatives,
+        stuart_landau,
+        van_der_pol,
+        decoupled,
+        coupled,
+        steady_six,
+        rotated_ten,
+        papers_network,
+    )

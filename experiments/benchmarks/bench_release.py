@@ -4,21 +4,14 @@ Each piece of work runs in a new process, for each version in turn. It needs git
 Name pieces on the command line to run only those.
 """
 
-import io
 import math
-import os
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 
-from harness import peak_gigabytes, timed
+from harness import ROOT, peak_gigabytes, released_package, run_with, timed
 
-RELEASE = "5d621b4"
-ROOT = Path(__file__).parents[2]
 STARTED = time.perf_counter()
 
 import jax  # noqa: E402 (the time to a first answer includes the imports)
@@ -73,7 +66,7 @@ def solve_3d() -> float:
     matrix = [[-1, 0.5, 0], [-0.5, -1, 0.3], [0, -0.3, -1.2]]
     noise = [[1, 0, 0], [0.3, 0.9, 0], [0, 0.2, 1]]
     sde = pfp.models.linear(matrix, lambda t: jnp.array([jnp.sin(t), jnp.cos(t) / 2, 0]), noise)
-    return timed(pfp.solve, sde, pfp.Grid([(-4.5, 4.5)] * 3, 32, 16), **QUIET)[1]
+    return timed(pfp.solve, sde, pfp.Grid([(-4.5, 4.5)] * 3, 40, 16), **QUIET)[1]
 
 
 def floquet() -> float:
@@ -124,9 +117,7 @@ WORK += (expect, gradient, batch, coupling, train)
 
 
 def _measured(name: str, package: Path) -> list[float]:
-    command = [sys.executable, __file__, "--here", name]
-    environment = os.environ | {"PYTHONPATH": str(package)}
-    return [float(word) for word in subprocess.check_output(command, env=environment).split()]
+    return [float(word) for word in run_with(package, __file__, name).split()]
 
 
 def main(arguments: list[str]) -> None:
@@ -136,12 +127,9 @@ def main(arguments: list[str]) -> None:
         return
     if unknown := set(arguments) - set(known):
         sys.exit(f"No work named {', '.join(unknown)}. Choose from {', '.join(known)}.")
-    archive = subprocess.check_output(["git", "archive", RELEASE, "pfp_jax"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as released:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(released, filter="data")
+    with released_package() as released:
         for name in arguments or known:
-            (before, old_peak), (now, peak) = (_measured(name, p) for p in (Path(released), ROOT))
+            (before, old_peak), (now, peak) = (_measured(name, p) for p in (released, ROOT))
             print(
                 f"{name}: released {before:.3g} s and {old_peak:.1f} GB; now {now:.3g} s and "
                 f"{peak:.1f} GB; {now / before:.2f} of the time",

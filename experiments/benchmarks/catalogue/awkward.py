@@ -1,41 +1,17 @@
-"""Models as people bring them, each with an answer that owes nothing to pfp's numerics.
+"""Models as people bring them: odd units, far origins, walls, and noise that vanishes."""
 
-The tests use them too. Run this file to compute the two tables of moments again.
-"""
-
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, special, stats
+from scipy import integrate, stats
 
 import pfp_jax as pfp
 
-TURN = 2 * math.pi
-ANGLE, POSITIVE = pfp.Circle(0, TURN), pfp.Walls(0, math.inf)
-
-
-class Case(NamedTuple):
-    sde: pfp.PeriodicSDE
-    bounds: Any
-    exact: Callable[[float, np.ndarray], np.ndarray] | None = None
-    moments: Any = None
-    """Without `exact`: the means and standard deviations, at t = 0 and T/4."""
-
-
-def _normalised(shape: Callable[..., Any], bounds: Any) -> Callable[..., np.ndarray]:
-    """For a shape whose integral does not change with time."""
-    nodes, weights = special.roots_legendre(200)
-    x = np.stack(
-        np.meshgrid(*(a + (b - a) * (nodes + 1) / 2 for a, b in bounds), indexing="ij"), -1
-    )
-    rule = functools.reduce(np.multiply.outer, [weights * (b - a) / 2 for a, b in bounds])
-    total = np.sum(rule * shape(0.0, x))
-    return lambda t, x: shape(t, np.asarray(x)) / total
+from .case import ANGLE, POSITIVE, TURN, Case, Run
+from .closed_forms import normalised
 
 
 def underdamped() -> Case:
@@ -65,7 +41,7 @@ def pendulum() -> Case:
 
     sde = pfp.PeriodicSDE(drift, lambda t, x: jnp.array([0, 1]), TURN, 2, axes={0: ANGLE})
     bounds = [(0, TURN), (-3, 5)]
-    return Case(sde, bounds, _normalised(shape, bounds))
+    return Case(sde, bounds, normalised(shape, bounds))
 
 
 def ratchet() -> Case:
@@ -99,7 +75,7 @@ def fast_phases() -> Case:
         return np.exp((20 * np.cos(x[..., 1] - x[..., 0]) + 30 * np.cos(x[..., 0] - 250 * t)) / 18)
 
     sde = pfp.PeriodicSDE(drift, 6, TURN / 250, 2, axes={0: ANGLE, 1: ANGLE})
-    return Case(sde, [(0, TURN)] * 2, _normalised(shape, [(0, TURN)] * 2))
+    return Case(sde, [(0, TURN)] * 2, normalised(shape, [(0, TURN)] * 2))
 
 
 def births(rate: float = 1.5, axes: Any = (POSITIVE,)) -> Case:
@@ -139,7 +115,7 @@ def populations() -> Case:
 
     bounds = np.array([(0, 5000), (0, 3000)])
     sde = pfp.PeriodicSDE(drift, noise, 1, 2, axes={i: pfp.Walls(*b) for i, b in enumerate(bounds)})
-    return Case(sde, bounds, _normalised(lambda t, x: np.exp(log_shape(x)), bounds))
+    return Case(sde, bounds, normalised(lambda t, x: np.exp(log_shape(x)), bounds))
 
 
 def interval() -> Case:
@@ -168,80 +144,21 @@ def weak_noise() -> Case:
         return np.exp((y**2 / 2 - y**4 / 4 + 0.01 * y) / 0.014)
 
     sde = pfp.PeriodicSDE(drift, lambda t, x: jnp.sqrt(0.028 * (1 + jnp.sin(t) / 2)), TURN, 1)
-    return Case(sde, [(3.4, 6.6)], _normalised(shape, [(3, 7)]))
-
-
-def _neuron(t: Any, x: Any) -> Any:
-    v, w = x
-    return [(v - v * v * v / 3 - w + (t % 4 < 0.4)) / 0.05, v + 0.7 - 0.8 * w]
-
-
-def _rossler(t: Any, x: Any, cos: Any = jnp.cos) -> Any:
-    return [cos(t) / 2 - x[1] - x[2], x[0] + 0.1 * x[1], 2 + x[2] * (x[0] - 4)]
-
-
-_NEURON_NOISE, _ROSSLER_NOISE = [1.5, 0.25], [0.4, 0.4, 0.1]
+    return Case(sde, [(3.4, 6.6)], normalised(shape, [(3, 7)]))
 
 
 def neuron() -> Case:
     """FitzHugh–Nagumo, with time scales 1 : 20, under a train of pulses"""
-    moments = [(-0.877, 0.024), (1.275, 0.491)], [(-1.737, 0.403), (0.565, 0.343)]
-    return Case(
-        pfp.PeriodicSDE(_neuron, _NEURON_NOISE, 4, 2), [(-3, 3), (-1.5, 2.2)], None, moments
-    )
+
+    def drift(t: Any, x: Any) -> Any:
+        v, w = x
+        return [(v - v * v * v / 3 - w + (t % 4 < 0.4)) / 0.05, v + 0.7 - 0.8 * w]
+
+    sde = pfp.PeriodicSDE(drift, [1.5, 0.25], 4, 2)
+    return Case(sde, [(-3, 3), (-1.5, 2.2)], run=Run((0, 0), 800, 5, 100))
 
 
-def rossler() -> Case:
-    """the forced Rössler system"""
-    moments = (
-        [(2.592, 0.474, 2.067), (0.970, 0.995, 1.106)],
-        [(-1.312, 1.725, 0.471), (0.906, 0.738, 0.160)],
-    )
-    sde = pfp.PeriodicSDE(_rossler, _ROSSLER_NOISE, TURN, 3)
-    return Case(sde, [(-6, 7), (-7, 6), (0, 12)], None, moments)
-
-
-CASES = {
-    build.__name__: functools.cache(build)
-    for build in (
-        *(underdamped, pendulum, ratchet, fast_phases, births, populations, interval),
-        *(weak_noise, neuron, rossler),
-    )
-}
-
-
-def moment_error(case: Case, u: pfp.Density) -> float:
-    """The largest error in a mean or a standard deviation, in standard deviations."""
-    grid, errors = pfp.Grid(case.bounds, 2000 if u.dim == 1 else 200), []
-    for index, t in enumerate((0, u.period / 4)):
-        if case.exact is None:
-            mean, spread = np.array(case.moments[index])
-        else:
-            x = grid.points.reshape(-1, u.dim)
-            mean = np.average(x, axis=0, weights=case.exact(t, x))
-            spread = np.average((x - mean) ** 2, axis=0, weights=case.exact(t, x)) ** 0.5
-        first, second = u.expect(functools.partial(_powers, mean, spread), t)
-        errors += [first, np.sqrt(np.abs(second - first**2)) - 1]
-    return float(np.abs(errors).max())
-
-
-def _powers(mean: np.ndarray, spread: np.ndarray, x: Any) -> Any:
-    return jnp.stack([(x - mean) / spread, ((x - mean) / spread) ** 2])
-
-
-def _by_heun(drift: Any, noise: Any, period: float, steps: int) -> list[Any]:
-    """20,000 paths in plain NumPy, seen for 25 periods after 15. The errors are near 0.002."""
-    rng, dt, seen = np.random.default_rng(0), period / steps, ([], [])
-    x = np.zeros((len(noise), 20_000))
-    for n in range(40 * steps):
-        if n >= 15 * steps and n % steps in (0, steps // 4):
-            seen[n % steps > 0].append(x)
-        t, kick = (n + 0.5) * dt, np.c_[noise] * dt**0.5 * rng.standard_normal(x.shape)
-        slope = np.array(drift(t, x))
-        x = x + (slope + np.array(drift(t, x + slope * dt + kick))) * dt / 2 + kick
-    return [[f(np.hstack(xs), axis=1).round(3).tolist() for f in (np.mean, np.std)] for xs in seen]
-
-
-if __name__ == "__main__":
-    print("neuron:", _by_heun(_neuron, _NEURON_NOISE, 4, 2000))
-    print("rossler:", _by_heun(functools.partial(_rossler, cos=np.cos), _ROSSLER_NOISE, TURN, 600))
+MODELS = (
+    *(underdamped, pendulum, ratchet, fast_phases, births, populations, interval),
+    *(weak_noise, neuron),
+)
