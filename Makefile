@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 TESTS ?= tests
 
-.PHONY: demo check test test-lowest lint benchmarks paper-quick paper
+.PHONY: demo check test test-lowest lint docs benchmarks paper-quick paper
 
 demo: $(VENV)/.has-test
 	$(BIN)/pfp demo
@@ -28,6 +28,9 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build
 
 benchmarks: $(VENV)/.has-benchmarks
 	for script in experiments/benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
