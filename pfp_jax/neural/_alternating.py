@@ -40,6 +40,18 @@ def alternating_adam(
     Returns:
         An optimiser for `alternating_step`. `init(model)` gives its state, and
         `update(gradient, state, turn=name)` gives Δθ and the next state.
+
+    References:
+        Kingma and Ba (2015), "Adam: a method for stochastic optimization".
+
+    Example:
+        The first step is the rate of the loss whose turn it is, whatever the gradient's size.
+
+        >>> optimiser = pfp.kernels.alternating_adam({"residual": 0.1, "reference": 0.2})
+        >>> state = optimiser.init(jnp.zeros(1))
+        >>> step, state = optimiser.update(jnp.array([50.0]), state, turn="reference")
+        >>> print(f"{step[0]:.1f}")
+        -0.2
     """
     if not isinstance(rates, Mapping) or not rates:
         raise TypeError(
@@ -95,6 +107,19 @@ def alternating_step(
 
     Returns:
         The new model, the new state, and each loss as it was at the start of its turn.
+
+    Example:
+        Two losses pull one weight from 0 towards 1 and −1, each by its own rate.
+
+        >>> optimiser = pfp.kernels.alternating_adam({"up": 0.3, "down": 0.1})
+        >>> distance = lambda weight, target: jnp.sum((weight - target) ** 2)
+        >>> losses, batches = {"up": distance, "down": distance}, {"up": 1.0, "down": -1.0}
+        >>> weight = jnp.zeros(1)
+        >>> weight, state, values = pfp.kernels.alternating_step(
+        ...     optimiser, losses, weight, optimiser.init(weight), batches
+        ... )
+        >>> print(f"{weight[0]:.1f}")
+        0.2
     """
     if missing := [name for name in losses if name not in batches]:
         raise ValueError(f"`batches` has no entry for {missing}. Give one for each of `losses`.")

@@ -33,7 +33,19 @@ class NeuralDensity(Result, Density):
     The paper's method covers the box, and is zero outside it.
 
     Attributes:
+        period: the forcing's period.
+        bounds: one `(low, high)` for each coordinate.
         history: the losses at each of `history["step"]`.
+        settings: the method, its sizes, and the choices made for the paths.
+        diagnostics: the findings of the check against fresh paths, and the warnings.
+
+    Example:
+        >>> sde = pfp.PeriodicSDE(lambda t, x: jnp.sin(t) - x, 1.0, 2 * np.pi, dim=1)
+        >>> u = pfp.train(sde, [(-3, 3)], key=jax.random.key(0), steps=500, hidden=(16,))
+        >>> print(f"{u(0.0, [-0.5]):.1f}")  # the peak, 1/√π
+        0.6
+        >>> u.sample(t=0.0, count=100, key=jax.random.key(1)).shape
+        (100, 1)
     """
 
     period: Float[AnyArray, ""] | float
@@ -69,12 +81,13 @@ class NeuralDensity(Result, Density):
         return network.output(phase, network.units.scaled(x)), network.units.contains(x)
 
     def __call__(self, t: Time, x: Points) -> Float[AnyArray, "..."]:
+        """u at one time `t`, and at points `x` of shape `(..., dim)`."""
         output, inside = self._output(t, x)
         xp = namespace(output, inside)
         return xp.where(inside, xp.exp(output) if self._network.is_logarithmic else output, 0.0)[()]
 
     def log(self, t: Time, x: Points) -> Float[AnyArray, "..."]:
-        """log u, which does not underflow in many dimensions; −∞ where u is not positive."""
+        """log u at `t` and `x`, which does not underflow; −∞ where u is not positive."""
         output, inside = self._output(t, x)
         xp = namespace(output, inside)
         if not self._network.is_logarithmic:
@@ -103,6 +116,7 @@ class NeuralDensity(Result, Density):
 
         Args:
             fn: a JAX function of one point. It may give an array, real or complex, and may jump.
+            t: one time.
             samples: the number of draws, rounded up to a power of two. From the default, a plain
                 call goes on to 2²¹ if a rare event or uneven weights need them.
         """
@@ -114,7 +128,7 @@ class NeuralDensity(Result, Density):
         """What `expect` gives, as `mean`, and its `standard_error`, from the scatter of the draws.
 
         That is the error of the integration alone, and tends to overstate it. The network's own
-        error is in its `diagnostics`.
+        error is in its `diagnostics`. `fn`, `t` and `samples` are as for `expect`.
         """
         fn, network, phase = as_observable(fn), self._single(), self._phase(t)
         count = _checks.count("samples", samples)
@@ -122,7 +136,7 @@ class NeuralDensity(Result, Density):
         return expectation(network, self._tails, fn, phase, count)
 
     def sample(self, t: Time, count: float, *, key: PRNGKeyArray) -> Float[AnyArray, "count dim"]:
-        """Independent draws from u(t, ·), by rejection from the proposal.
+        """`count` independent draws from u at the time `t`, by rejection, fixed by the JAX `key`.
 
         The bound is set so that the mass above it, which is undersampled, is about 0.1%. It works
         under `jit` and `vmap`, with `count` a Python number, but has no derivative.
@@ -131,7 +145,7 @@ class NeuralDensity(Result, Density):
         return rejection_sample(self._single(), self._phase(t), count, key)
 
     def on_grid(self, grid: Grid) -> GridDensity:
-        """The values at the layers and cell centres of a grid."""
+        """The values at the layers and cell centres of `grid`."""
         return _views.section(self, {}, grid)
 
     def slice(
@@ -140,6 +154,11 @@ class NeuralDensity(Result, Density):
         """u over the other coordinates, with some held at values: `{2: 1.95, 3: -0.39}`.
 
         It is not normalised again, and so integrates to the marginal density of those values.
+
+        Args:
+            fixed: maps the index of each held coordinate to its value.
+            shape: the number of cells along each free coordinate, over `bounds`.
+            layers: the number of times in the period.
         """
         return _views.section(self, *_views.free_grid(self, fixed, shape, layers))
 
@@ -153,8 +172,13 @@ class NeuralDensity(Result, Density):
     ) -> GridDensity:
         """The density of one coordinate, or of several in the order given, over `bounds`.
 
-        Above two dimensions it is a weighted histogram of `samples` draws for each layer. It is
-        made on the host, so the density must not be traced.
+        It is made on the host, so the density must not be traced.
+
+        Args:
+            axes: the indices of the coordinates to keep.
+            shape: the number of cells along each.
+            layers: the number of times in the period.
+            samples: above two dimensions, the draws in each layer's weighted histogram.
         """
         return _views.marginal(self, axes, shape, layers, _checks.count("samples", samples), None)
 

@@ -31,7 +31,9 @@ class Recipe:
         hidden: the widths of the sigmoid layers. The paper's 4-D network has 256 for each 128.
         points: the size of each of the three point sets.
         alpha: the share of training and reference points that lie on paths.
-        warm_up: epochs on the reference data alone, before the `epochs` of all three losses.
+        batch: the points of each set in one step.
+        epochs: passes through the sets, with all three losses.
+        warm_up: passes before those, on the reference data alone.
         rates: Adam's learning rates for the residual, reference and periodicity losses.
         decay: "cosine" lowers all three to zero. "paper" multiplies the last two by 0.9 every
             40 epochs.
@@ -43,6 +45,13 @@ class Recipe:
         fineness: for reference data that `train` makes itself, a factor on the number of boxes
             along each axis. The paths take its square times 10⁹ steps.
         derivatives: "hessian" for `jax.hessian`; "forward" gives the same numbers sooner.
+
+    Example:
+        Pass it to `train` as `method`.
+
+        >>> recipe = pfp.Recipe.literal(epochs=100)
+        >>> recipe.rates, recipe.epochs
+        ((0.001, 0.002, 0.002), 100)
     """
 
     hidden: tuple[int, ...] = (64, 128, 128, 128, 64, 16)
@@ -82,7 +91,10 @@ class Recipe:
 
     @classmethod
     def literal(cls, **changes: Any) -> Self:
-        """The paper's rates and schedule, with plain Glorot weights. It fails to learn."""
+        """The paper's rates and schedule, with plain Glorot weights. It fails to learn.
+
+        `changes` replace any of its attributes.
+        """
         paper = cls(
             epochs=200, warm_up=0, rates=(1e-3, 2e-3, 2e-3), decay="paper", gain=1.0, scaled=False
         )
@@ -95,6 +107,8 @@ class Recipe:
         Adam's steps do not depend on a loss's size, so the rates are the losses' weights. L₁ and
         L₃ are both content with u = 0, and at the default rates they flatten a thin ridge. Here
         many reference values shape the network, and those two losses only smooth it.
+
+        `changes` replace any of its attributes.
         """
         tuned = cls(
             hidden=(64, 64, 64, 64),

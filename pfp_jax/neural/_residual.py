@@ -61,6 +61,19 @@ def fokker_planck_residual(
             or a `NeuralDensity`.
         t: one time.
         x: one state, of shape `(dim,)`. Use `jax.vmap` for many points.
+
+    Returns:
+        𝓛u at `(t, x)`, one number.
+
+    Example:
+        dX = −X dt + dW has a density proportional to exp(−x²), and not to exp(−x²/2).
+
+        >>> sde = pfp.PeriodicSDE(lambda t, x: -x, 1.0, period=1.0, dim=1)
+        >>> for width in (1, 2):
+        ...     u = lambda t, x: jnp.exp(-x[0] ** 2 / width)
+        ...     print(f"{pfp.kernels.fokker_planck_residual(sde, u, 0.0, [0.0]):.1f}")
+        0.0
+        0.5
     """
     _checks.instance("sde", sde, PeriodicSDE)
     refuse_absorbing(sde, "pfp.kernels.fokker_planck_residual")

@@ -45,15 +45,20 @@ def train(
 ) -> NeuralDensity:
     """The periodic density as a neural network, with no mesh.
 
-    By default the network is φ = log u. It is periodic by construction, and is trained on the
-    Fokker–Planck residual and on samples of paths. It finds its own normalising constant, and is
-    checked against fresh paths.
+    By default the network is φ = log u, for which the Fokker–Planck equation reads
+
+        ∂ₜφ + (f − ∇·Σ)·∇φ − ½ Σ:∇²φ − ½ |σᵀ∇φ|² + ∇·f − ½ ∇∇:Σ = 0,    Σ = σσᵀ.
+
+    It is periodic by construction, and is trained on this residual and on samples of paths. It
+    finds its own normalising constant, and is checked against fresh paths.
 
     Training cannot be traced by `jit`, `vmap` or `grad`, but its result can.
 
     Args:
+        sde: the model. Its drift must be continuous in x, and none of its walls may absorb.
         bounds: one `(low, high)` for each coordinate. Paths start in this box, and marginals are
             drawn over it. The paper's method is also confined to it.
+        key: a JAX key, which fixes the paths, the first weights and the batches.
         method: "log-density"; or "paper" or a `pfp.Recipe` for the paper's Algorithm 1.
         steps: optimiser steps, rounded up to hundreds. The default grows with the dimension.
         batch: points in a step, rounded up to share them among the devices. The default is 128.
@@ -66,12 +71,26 @@ def train(
             default one is made from 10⁹ steps.
         x0, dt, burn_in: for the paths, as in `monte_carlo`.
         checkpoint, checkpoint_every: as in `monte_carlo`.
+        progress: whether to show progress bars.
 
     Returns:
         A density whose diagnostics hold `moment_error` (the largest difference from the moments
         of fresh paths, in standard deviations) and `moment_z` (in standard errors). The default
         method adds `residual` (held out, relative to the equation's terms) and
         `normalisation_error` (a relative standard error); the paper's adds its losses.
+
+    References:
+        Li and Sun, "Data-driven computation for periodic stochastic differential equations", §4.
+        Vyas et al. (2024), "SOAP: improving and stabilizing Shampoo using Adam".
+        Gutmann and Hyvärinen (2010), "Noise-contrastive estimation".
+
+    Example:
+        A trial run, for dX = (sin t − X) dt + dW, whose mean at t = 0 is −½:
+
+        >>> sde = pfp.PeriodicSDE(lambda t, x: jnp.sin(t) - x, 1.0, 2 * np.pi, dim=1)
+        >>> u = pfp.train(sde, [(-3, 3)], key=jax.random.key(0), steps=500, hidden=(16,))
+        >>> print(f"{u.expect(lambda x: x[0], t=0.0):.1f}")
+        -0.5
     """
     _checks.instance("sde", sde, PeriodicSDE)
     refuse_absorbing(sde, "pfp.train")
