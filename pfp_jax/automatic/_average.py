@@ -84,13 +84,17 @@ def average(
 ) -> Average:
     """E fn(Xₜ) under the periodic measure, at every t and over the period, with no grid.
 
+        a(t) = ∫ fn(x) u(t, x) dx,   mean = (1/T) ∫ a(t) dt
+
     Chains run with a long step and with a short one. Their difference measures the step's bias,
     which is then removed by Richardson's extrapolation. Memory does not depend on the run's length.
     Given `dt` and `burn_in` it works under `jit` and `vmap`, and reports by its `status` what a
     plain call warns of. It refuses `grad`.
 
     Args:
+        sde: the model.
         fn: a JAX function of one state, giving a number or any array: real, complex or boolean.
+        key: a JAX random key.
         tolerance: run until every 95% interval is within this share of E |fn|, entry by entry; at
             single times, of the largest |E fn(Xₜ)| if that is more. Missing it gives a warning.
             By default it aims for 0.005, but takes under a minute on two cores.
@@ -107,13 +111,25 @@ def average(
         layers: the most times to keep within the period. By default every long step, up to 4,096
             or fewer for a large `fn`. Beyond that, neighbouring steps are pooled.
         chains: how many paths to run with each step, rounded up to share them evenly.
-        checkpoint: a file in which to save the run every `checkpoint_every` seconds, and on
-            Ctrl-C or SIGTERM. If it exists, the run goes on from it.
+        checkpoint, checkpoint_every, progress: as in `monte_carlo`.
 
     Returns:
         `mean` with its `standard_error` and `bias`; `at(t)` with `standard_error_at(t)`; and the
         `velocity` around each circle. Its diagnostics hold the `relative_error` that `tolerance`
         bounds, `blown_up` and `mixed`. Its settings hold each choice, under its argument's name.
+
+    Raises:
+        ConvergenceError: if the paths escape or blow up, or `fn` is not finite where they go.
+
+    References:
+        Talay and Tubaro, "Expansion of the global error for numerical schemes solving stochastic
+        differential equations", Stochastic Analysis and Applications 8, 1990.
+
+    Example:
+        >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
+        >>> a = pfp.average(sde, jnp.square, key=key)
+        >>> print(f"{a.mean[0]:.2f}")  # E X² = 1/2 + (sin t − cos t)² / 4
+        0.75
     """
     _checks.instance("sde", sde, PeriodicSDE)
     sde, key = sde._checked(), _checks.random_key(key)

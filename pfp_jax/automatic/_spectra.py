@@ -78,6 +78,9 @@ def floquet(
 ) -> Spectrum:
     """The leading solutions u = exp(λt) p(t, x) of the Fokker–Planck equation, with p periodic.
 
+    The first has λ = 0 and is the periodic density. Any other law approaches it as exp(−gap · t),
+    where gap = −Re λ of the second.
+
     With a `grid` it works under `jax.jit` and `jax.vmap`, and a simple exponent has first
     derivatives in either mode. With a `key` instead, it works in any dimension. Up to three it
     widens and refines a grid until the modes' own error estimates are small. Above, or where no
@@ -85,6 +88,7 @@ def floquet(
     (extended dynamic mode decomposition). That gives no `forward` functions.
 
     Args:
+        sde: the model.
         grid: as in `solve`.
         modes: how many, counting the periodic density itself, so 2 is enough for the gap.
         key: for the pilot run and the paths, if there is no `grid`.
@@ -94,10 +98,24 @@ def floquet(
             left as it is, 0.001 on a grid, and 0.007 of the gap from paths if that takes under a
             minute on two cores.
         order, max_iterations, elements, backend: as in `solve`, wherever a grid is used.
+        progress: whether to show a progress bar on a long run.
 
     Returns:
         The `gap`, and `exponents` with their `errors` and eigenfunctions. From paths the errors
         cover noise, at 95%, the basis and the time step; the diagnostics list the gap's three.
+
+    Raises:
+        ConvergenceError: if the paths escape, or do not mix and no grid serves.
+
+    References:
+        Williams, Kevrekidis and Rowley, "A data-driven approximation of the Koopman operator:
+        extending dynamic mode decomposition", Journal of Nonlinear Science 25, 2015.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, whose exponents are 0, −1, −2, …
+        >>> spectrum = pfp.floquet(sde, pfp.Grid([(-5, 5)], 64, 16))
+        >>> print(f"{spectrum.gap:.3f} {spectrum.exponents[2].real:.2f}")
+        1.000 -2.00
     """
     _checks.instance("sde", sde, PeriodicSDE)
     _checks.choice("method", method, (None, "grid", "paths"))

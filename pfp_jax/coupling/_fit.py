@@ -36,14 +36,22 @@ _BURN_IN_PRECISION = 1e-6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RateFit(Result):
-    """The exponential tail of some coupling times. All times count from the pairs' start.
-
-    The rate is a lower bound on the true rate of convergence, and depends on the coupling.
+    """The result of `fit_rate`: P(τ > t) ≈ C(t) exp(−rt), with t counted from the pairs' start.
 
     Attributes:
+        rate: r. It is a lower bound on the true rate of convergence, and depends on the coupling.
         interval: 95% limits of the rate, from sampling error and what may remain of the transient.
         window: the first and last time that the fit used.
         coefficients: of log C, for 1, then cos(jωt) for each j, then sin(jωt).
+        times: the coupling times that were fitted.
+        settings, diagnostics: the fit's choices, and the rate's `standard_error`.
+
+    Example:
+        >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
+        >>> times = pfp.coupling_times(sde, [-1.0], [1.0], 10**5, key=key, dt=0.01)
+        >>> fit = pfp.fit_rate(times)
+        >>> print(f"{fit.burn_in(0.015):.0f}")  # log(4 / (0.015 √π))
+        5
     """
 
     rate: float
@@ -55,12 +63,12 @@ class RateFit(Result):
     diagnostics: Record
 
     def prefactor(self, t: Float[ArrayLike, "..."]) -> Float[AnyArray, "..."]:
-        """C(t). Like `survival`, it works under `jit` and `vmap`."""
+        """C at the times `t`. Like `survival`, it works under `jit` and `vmap`."""
         fit, xp = self._for_evaluation, namespace(self, t)
         return xp.exp(_fourier.series(fit.coefficients, xp.asarray(t, float) / fit.times.period))
 
     def survival(self, t: Float[ArrayLike, "..."]) -> Float[AnyArray, "..."]:
-        """The fitted curve C(t) exp(−rt)."""
+        """The fitted curve C(t) exp(−rt), at the times `t`."""
         fit, xp = self._for_evaluation, namespace(self, t)
         return fit.prefactor(t) * xp.exp(-fit.rate * xp.asarray(t, float))
 
@@ -73,7 +81,7 @@ class RateFit(Result):
         return as_plain("fit", self)
 
     def tv_bound(self, t: Float[ArrayLike, "..."]) -> Float[np.ndarray, "..."]:
-        """2 P(τ > t), which bounds the distance ∫|p − q| between the two copies' laws.
+        """2 P(τ > t), which bounds the distance ∫|p − q| between the copies' laws at `t`.
 
         It is the upper 95% band within the window, and decays beyond it at the lowest rate of the
         interval. Halve it for the distance defined as sup |P(A) − Q(A)|.
@@ -87,7 +95,7 @@ class RateFit(Result):
         return 2 * np.where(beyond > 0, continued, upper)[()]
 
     def burn_in(self, tolerance: float) -> float:
-        """The time by which `tv_bound` has fallen to a tolerance."""
+        """The time by which `tv_bound` has fallen to `tolerance`."""
         tolerance = _checks.positive("tolerance", tolerance)
         if tolerance >= 2:
             return 0.0
@@ -103,7 +111,7 @@ class RateFit(Result):
         return float(root + slack)
 
     def plot(self, **options: Any) -> "Figure":
-        """The survival curve, its band and the fit; see `pfp.plot.survival`."""
+        """The survival curve, its band and the fit. `options` go to `pfp.plot.survival`."""
         from pfp_jax.plot import survival  # late, as plot sits above this module
 
         return survival(self, **options)
@@ -129,19 +137,36 @@ def fit_rate(
     periods: int | None = None,
     harmonics: int = 6,
 ) -> RateFit:
-    """log P(τ > t) ≈ log C(t) − rt. Times a period apart share C, so they give the slope r, and
-    log C is a Fourier series fitted to what remains.
+    """The exponential rate r of the tail of some coupling times.
+
+        P(τ > t) ≈ C(t) exp(−rt),   with C periodic
+
+    Times a period apart share C, so they give r, and log C is a Fourier series fitted to what
+    remains. The rate is a lower bound on the gap that `floquet` gives.
 
     Args:
+        times: from `coupling_times`.
         start: where the tail begins. By default, after the rate has stopped changing.
         periods: k, for the paper's fit: an unweighted line through k + 1 points at each phase
             offset, with the slopes averaged. By default the fit runs until 20 pairs are left, and
             weighs each period by the pairs alive then, which is far more precise.
         harmonics: terms in the series for log C.
 
+    Returns:
+        A `RateFit`, with the `rate` and its 95% `interval`.
+
     Raises:
         TypeError: under `jit` or `vmap`, or for a batch. A result that came out of them is fine.
         ValueError: if too few pairs survive, or the tail is not exponential.
+
+    References:
+        Li and Sun, "Data-driven computation for periodic stochastic differential equations", §5.
+
+    Example:
+        >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
+        >>> times = pfp.coupling_times(sde, [-1.0], [1.0], 10**5, key=key, dt=0.01)
+        >>> print(f"{pfp.fit_rate(times).rate:.1f}")  # here the bound is the true rate
+        1.0
     """
     _checks.instance("times", times, CouplingTimes, "the result of pfp.coupling_times")
     _checks.not_traced(

@@ -44,7 +44,22 @@ class Noise(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """Both copies after a step. Where `met`, they are equal."""
+    """Both copies after a step, as a kernel returns them.
+
+    Attributes:
+        x, y: their states.
+        met: whether they have met, and so are equal.
+
+    Example:
+        >>> def meet_if_near(sde, t, dt, x, y, noise):  # a kernel of your own, though inexact
+        ...     x, y, _ = pfp.coupling.synchronous(sde, t, dt, x, y, noise)
+        ...     met = jnp.linalg.norm(x - y) < 1e-3
+        ...     return pfp.coupling.Pair(x, jnp.where(met, x, y), met)
+        >>> sde, x = pfp.models.linear(), jnp.array([1.0])
+        >>> noise = pfp.coupling.draw_noise(sde, jax.random.key(0))
+        >>> print(meet_if_near(sde, 0.0, 0.01, x, x + 1e-4, noise).met)
+        True
+    """
 
     x: State
     y: State
@@ -70,7 +85,21 @@ def noise_from_bits(bits: Sequence[UInt32[Array, " *pairs"]]) -> Noise:
 
 
 def draw_noise(sde: PeriodicSDE, key: PRNGKeyArray) -> Noise:
-    """The random input of one step of one pair."""
+    """The random input of one step of one pair.
+
+    Args:
+        sde: the model.
+        key: a JAX random key.
+
+    Returns:
+        A named tuple. `first` and `second` each hold a standard normal for each Wiener process,
+        `log_uniform` is the logarithm of a uniform number, and `seed` is for any further draws.
+
+    Example:
+        >>> noise = pfp.coupling.draw_noise(pfp.models.linear(), jax.random.key(0))
+        >>> print(len(noise.first), noise.log_uniform <= 0)
+        1 True
+    """
     return noise_from_bits(list(jax.random.bits(key, (noise_width(sde),), jnp.uint32)))
 
 
@@ -156,35 +185,124 @@ def _finish(
 
 
 def independent(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: Noise) -> Pair:
-    """Each copy has its own noise."""
+    """A step in which each copy has its own noise: ξ and ξ′ are independent.
+
+    Args:
+        sde: the model.
+        t, dt: the step runs from t to t + dt.
+        x, y: the two copies' states at t.
+        noise: from `draw_noise`.
+
+    Returns:
+        The `Pair` at t + dt. It has not `met`: that takes `maximal`, or a `Mixture`.
+
+    Example:
+        >>> sde, x, y = pfp.models.linear(), jnp.array([1.0]), jnp.array([-1.0])
+        >>> noise = pfp.coupling.draw_noise(sde, jax.random.key(0))
+        >>> pair = pfp.coupling.independent(sde, 0.0, 0.01, x, x, noise)
+        >>> print(pair.x[0] == pair.y[0])  # even copies that start together part
+        False
+    """
     first, second = _steps(sde, t, dt, x, y)
     return _finish(sde, t, (x, y), (first.sample(noise.first), second.sample(noise.second)))
 
 
 def synchronous(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: Noise) -> Pair:
-    """Both copies have the same noise."""
+    """A step in which both copies have the same noise: ξ′ = ξ.
+
+    Args:
+        sde: the model.
+        t, dt: the step runs from t to t + dt.
+        x, y: the two copies' states at t.
+        noise: from `draw_noise`.
+
+    Returns:
+        The `Pair` at t + dt. It has not `met`: that takes `maximal`, or a `Mixture`.
+
+    Example:
+        >>> sde, x, y = pfp.models.linear(), jnp.array([1.0]), jnp.array([-1.0])
+        >>> noise = pfp.coupling.draw_noise(sde, jax.random.key(0))
+        >>> pair = pfp.coupling.synchronous(sde, 0.0, 0.01, x, y, noise)
+        >>> print(f"{pair.x[0] - pair.y[0]:.3f}")  # the noise cancels, and leaves 2 (1 − dt)
+        1.980
+    """
     first, second = _steps(sde, t, dt, x, y)
     return _finish(sde, t, (x, y), (first.sample(noise.first), second.sample(noise.first)))
 
 
 def reflection(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: Noise) -> Pair:
-    """The second copy's noise is the first's, mirrored along σ⁻¹(x − y)."""
+    """A step in which the second copy's noise is the mirror image of the first's.
+
+        ξ′ = ξ − 2 (e · ξ) e,   with e the unit vector along σ⁻¹(x − y)
+
+    Args:
+        sde: the model.
+        t, dt: the step runs from t to t + dt.
+        x, y: the two copies' states at t.
+        noise: from `draw_noise`.
+
+    Returns:
+        The `Pair` at t + dt. It has not `met`: that takes `maximal`, or a `Mixture`.
+
+    References:
+        Lindvall and Rogers, "Coupling of multidimensional diffusions by reflection", Annals of
+        Probability 14, 1986.
+
+    Example:
+        >>> sde, x, y = pfp.models.linear(), jnp.array([1.0]), jnp.array([-1.0])
+        >>> noise = pfp.coupling.draw_noise(sde, jax.random.key(0))
+        >>> pair = pfp.coupling.reflection(sde, 0.0, 0.01, x, y, noise)
+        >>> print(f"{pair.x[0] / pair.y[0]:.3f}")  # mirror images stay so
+        -1.000
+    """
     first, second = _steps(sde, t, dt, x, y)
     mirrored, _ = _mirrored(noise.first, _separation(first, second))
     return _finish(sde, t, (x, y), (first.sample(noise.first), second.sample(mirrored)))
 
 
 def maximal(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: Noise) -> Pair:
-    """The copies meet with the greatest possible probability, the overlap of their two laws.
+    """A step in which the copies meet with the greatest possible probability.
+
+        P(met) = ∫ min(p, q),   where p and q are the laws of their two end points
 
     The noise must have full rank. If it is additive, copies that do not meet are reflected;
     otherwise the second is drawn by rejection from what is left of its law.
+
+    Args:
+        sde: the model.
+        t, dt: the step runs from t to t + dt.
+        x, y: the two copies' states at t.
+        noise: from `draw_noise`.
+
+    Returns:
+        The `Pair` at t + dt.
+
+    Example:
+        >>> sde, x, y = pfp.models.linear(), jnp.array([0.1]), jnp.array([-0.1])
+        >>> def meets(key):
+        ...     noise = pfp.coupling.draw_noise(sde, key)
+        ...     return pfp.coupling.maximal(sde, 0.0, 0.01, x, y, noise).met
+        >>> met = jax.jit(jax.vmap(meets))(jax.random.split(jax.random.key(0), 10**4))
+        >>> print(f"{np.mean(met):.1f}")  # two Gaussians 2σ apart overlap by 0.32
+        0.3
     """
     return Mixture(reflection, jnp.inf)(sde, t, dt, x, y, noise)
 
 
 class Mixture(eqx.Module):
-    """A kernel that is `far` until the means are within `distance` · σ√dt, and maximal there."""
+    """A kernel that is another while the copies are apart, and `maximal` once they are close.
+
+    Attributes:
+        far: the other kernel.
+        distance: how close the means of the two steps must be, in units of σ√dt.
+
+    Example:
+        >>> sde, x, y = pfp.models.linear(), jnp.array([1.0]), jnp.array([-1.0])
+        >>> noise = pfp.coupling.draw_noise(sde, jax.random.key(0))
+        >>> kernel = pfp.coupling.Mixture(pfp.coupling.synchronous, distance=3.0)
+        >>> print(kernel(sde, 0.0, 0.01, x, y, noise).met, kernel(sde, 0.0, 0.01, x, x, noise).met)
+        False True
+    """
 
     far: Kernel
     distance: Float[ArrayLike, ""] = DEFAULT_SWITCH
@@ -192,6 +310,7 @@ class Mixture(eqx.Module):
     def __call__(
         self, sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: Noise
     ) -> Pair:
+        """The `Pair` after a step. `sde`, `t`, `dt`, `x`, `y` and `noise` are as in `maximal`."""
         first, second = _steps(sde, t, dt, x, y)
         separation, end = _separation(first, second), first.sample(noise.first)
         squared = jnp.sum(separation**2)

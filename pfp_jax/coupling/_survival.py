@@ -32,12 +32,22 @@ _ASK_A_PLAIN_CALL = "Call coupling_times once outside jit and vmap for the cause
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CouplingTimes(Result):
-    """When each pair met, counted from its start.
+    """The result of `coupling_times`: when each pair met, counted from its start.
 
     Attributes:
         times: one for each pair, in rising order. A censored pair has the horizon.
         censored: which pairs had not met by the horizon.
         weights: each pair's share of the probability. They are equal, unless pairs were split.
+        horizon: the time at which the run ended.
+        period: the model's.
+        settings, diagnostics: the run's choices, and the counts that `coupling_times` lists.
+
+    Example:
+        >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
+        >>> times = pfp.coupling_times(sde, [-1.0], [1.0], 10**5, key=key, dt=0.01)
+        >>> low, high = times.band(2.0)
+        >>> print(f"{low:.2f} to {high:.2f}")  # erf(1 / √(e⁴ − 1)) = 0.153
+        0.1... to 0.1...
     """
 
     times: Float[AnyArray, "*batch pairs"]
@@ -73,7 +83,7 @@ class CouplingTimes(Result):
     def band(
         self, t: Float[ArrayLike, "..."]
     ) -> tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]:
-        """Pointwise 95% limits of `survival(t)`: binomial, or from the groups if split."""
+        """Pointwise 95% limits of `survival` at `t`: binomial, or from the groups if split."""
         _checks.not_traced("t", t, "The band is computed on the host; only `survival` traces.")
         times, t = self._on_host, np.asarray(t, float)
         if times.settings["splitting"]:
@@ -128,7 +138,7 @@ class CouplingTimes(Result):
         return float(scipy.special.stdtrit(freedom, 1 - _TAIL_PROBABILITY))
 
     def plot(self, **options: Any) -> "Figure":
-        """The survival curve with its band; see `pfp.plot.survival`."""
+        """The survival curve with its band. `options` go to `pfp.plot.survival`."""
         from pfp_jax.plot import survival  # late, as plot sits above this module
 
         return survival(self, **options)

@@ -56,32 +56,54 @@ def coupling_times(
     checkpoint_every: float = 60.0,
     progress: bool = True,
 ) -> CouplingTimes:
-    """Sample τ, the time at which two coupled Euler–Maruyama chains meet. 2 P(τ > t) bounds the
-    total variation distance between their laws.
+    """Sample τ, the time at which two coupled Euler–Maruyama chains meet.
+
+    Its tail bounds the distance between their laws p and q:
+
+        ∫ |p(t, x) − q(t, x)| dx ≤ 2 P(τ > t)
 
     Given `dt` and `horizon`, it works under `jit` and `vmap`, without `splitting` or `checkpoint`.
     The result's `status` then stands in for warnings, and for errors that depend on values.
 
     Args:
+        sde: the model.
         x0, y0: the two starts, at time `t0`; or several of shape `(n, dim)`, taken in turn.
             Without `y0`, the second copy starts from a draw of the periodic measure.
+        pairs: how many times to sample.
+        key: a JAX random key.
         coupling: "reflection", "independent" or "synchronous", which act until the copies are
             close and then give way to maximal coupling; "maximal" throughout; or a kernel like
             those in `pfp.coupling`, used as it is.
         switch: how close, in units of σ√dt. The default is 2, or no limit for reflection with
             additive noise, which loses nothing by trying to meet at every step.
         dt: the longest time step. By default a pilot run picks it.
+        t0: the time of the start, from which τ counts.
         horizon: pairs that have not met by then are censored. By default, 100 periods or
             200,000 steps, whichever is longer.
         burn_in: without `y0`, how long paths run before they count as draws of the periodic
             measure. By default until they have mixed; under `jit` or `vmap`, for the `horizon`.
-        splitting: keep about `pairs` pairs alive by cloning survivors with weights, until the
-            survival is down to `depth`. A few thousand pairs are then plenty.
-        checkpoint, checkpoint_every: as in `monte_carlo`.
+        splitting: keep about `pairs` pairs alive by cloning survivors with weights. A few thousand
+            pairs are then plenty.
+        depth: the survival probability at which splitting ends.
+        checkpoint, checkpoint_every, progress: as in `monte_carlo`.
 
     Returns:
         Times for `fit_rate`. Their diagnostics hold `censored`, `blown_up`, `pair_steps` (those
         of live pairs) and `efficiency` (their share of all the steps computed).
+
+    Raises:
+        ValueError: if the noise is degenerate, so that two copies cannot meet.
+
+    References:
+        Li and Sun, "Data-driven computation for periodic stochastic differential equations", §5.
+        Lindvall and Rogers, "Coupling of multidimensional diffusions by reflection", Annals of
+        Probability 14, 1986.
+
+    Example:
+        >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
+        >>> times = pfp.coupling_times(sde, [-1.0], [1.0], 10**5, key=key, dt=0.01)
+        >>> print(f"{times.survival(1.0):.1f}")  # erf(1 / √(e² − 1))
+        0.4
     """
     _checks.instance("sde", sde, PeriodicSDE)
     refuse_absorbing(sde, "pfp.coupling_times")

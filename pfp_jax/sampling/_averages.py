@@ -90,10 +90,21 @@ class Estimates(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Average(Result):
-    """E fn(Xₜ) under the periodic measure, through the period.
+    """The result of `average`: E fn(Xₜ) under the periodic measure, through the period.
 
     The value ± 1.96 standard errors is a 95% interval. What is read from a result of `jax.vmap`
     has the batch's axes first.
+
+    Attributes:
+        period: the model's.
+        settings: each of the run's choices, under its argument's name.
+        diagnostics: the `relative_error` that `tolerance` bounds, `blown_up` and `mixed`.
+
+    Example:
+        >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
+        >>> a = pfp.average(sde, jnp.square, key=key)
+        >>> print(f"{a.at(3 * np.pi / 4)[0]:.1f}")  # E X² = 1/2 + (sin t − cos t)² / 4
+        1.0
     """
 
     period: float | Float[AnyArray, "*batch"]
@@ -109,6 +120,7 @@ class Average(Result):
         settings: Mapping[str, Any],
         **diagnostics: Any,
     ) -> Self:
+        """From the `period`, a run's `estimates`, its `settings` and further `diagnostics`."""
         errors = {"relative_error": estimates.relative_error}
         kept = jax.tree.map(lambda a: read_only(on_host(a)), estimates)
         return cls(period, kept, Record(**settings), Record(**errors, **diagnostics))
@@ -135,6 +147,7 @@ class Average(Result):
 
     @property
     def velocity_standard_error(self) -> Float[AnyArray, " dim"]:
+        """Of `velocity`."""
         return self._estimates.velocity.standard_error
 
     @property
@@ -149,17 +162,17 @@ class Average(Result):
         return self._estimates.curve.value
 
     def at(self, t: Float[ArrayLike, "*times"] | Sequence[float]) -> Inexact[AnyArray, "..."]:
-        """At one time or an array of them, modulo the period. The axes of `t` come first."""
+        """At one time `t` or an array of them, modulo the period. The axes of `t` come first."""
         return _interpolate(self.values, self.period, t, _CUBIC)
 
     def standard_error_at(
         self, t: Float[ArrayLike, "*times"] | Sequence[float]
     ) -> Float[AnyArray, "..."]:
-        """Of `at(t)`."""
+        """The standard error of `at(t)`, at the times `t`."""
         return _interpolate(self._estimates.curve.standard_error, self.period, t, _LINEAR)
 
     def plot(self, **options: Any) -> "Figure":
-        """Through the period, with 95% bands; see `pfp.plot.through_period`."""
+        """Through the period, with 95% bands. `options` go to `pfp.plot.through_period`."""
         from pfp_jax.plot import through_period  # late, as plot sits above and is slow to load
 
         return through_period(self, **options)

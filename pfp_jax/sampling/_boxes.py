@@ -40,7 +40,25 @@ def _relative_noise(error: Float[np.ndarray, " n"], values: Float[np.ndarray, " 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PointDensity(Result):
-    """`values[i]` is the mean density over the box of `grid` centred on `times[i]`, `states[i]`."""
+    """The result of `monte_carlo_at`: the density in a few boxes of a grid.
+
+    Index it with a slice, a mask or an array of numbers to keep some of the points.
+
+    Attributes:
+        grid: whose cells and layers are the boxes.
+        period: the model's.
+        times, states: the centres of the boxes.
+        values: the mean density over each box.
+        standard_error: of each value, from the scatter between independent groups of chains.
+        settings, diagnostics: the run's choices and checks, as for `monte_carlo`.
+
+    Example:
+        >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
+        >>> grid = pfp.Grid([(-4, 4)], 64, 16)
+        >>> v = pfp.monte_carlo_at(sde, grid, [0.0, 0.0], [[-0.45], [0.7]], 10**7, key=key)
+        >>> v[:1].states.tolist()  # the centre of the first point's cell
+        [[-0.4375]]
+    """
 
     grid: Grid = field(metadata=STATIC)
     period: float
@@ -125,7 +143,27 @@ def monte_carlo_at(
     """`monte_carlo` in only those boxes of `grid` that hold the points `(times[i], states[i])`.
 
     Memory grows with the number of points, and not with the grid, which may have any dimension.
-    The result's points are the centres of their boxes, in the order given.
+
+    Args:
+        sde: the model.
+        grid: gives the boxes: its cells in space, and its layers in time.
+        times, states: the points, of shapes `(n,)` and `(n, dim)`, within the grid's bounds.
+        steps: time steps to take, summed over all chains.
+        key, dt, x0, scheme, increments, burn_in, chains: as in `monte_carlo`.
+        checkpoint, checkpoint_every, progress: likewise.
+
+    Returns:
+        A `PointDensity`, whose points are the centres of their boxes, in the order given.
+
+    References:
+        Li and Sun, "Data-driven computation for periodic stochastic differential equations", §4.
+
+    Example:
+        >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
+        >>> grid = pfp.Grid([(-4, 4)], 64, 16)
+        >>> v = pfp.monte_carlo_at(sde, grid, [0.0, 0.0], [[-0.45], [0.7]], 10**7, key=key)
+        >>> print(f"{v.values[0]:.1f} {v.values[1]:.1f}")  # exp(−(x + 1/2)²) / √π
+        0.6 0.1
     """
     _checks.instance("sde", sde, PeriodicSDE)
     key = _checks.random_key(key)

@@ -185,15 +185,35 @@ def collocation_points(
     x0: Any = None,
     progress: bool = True,
 ) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, "count dim"]]:
-    """The paper's Algorithm 2: times within the period, and states within the box.
+    """Points to train a network on, most of them where paths go: the paper's Algorithm 2.
 
-    `settled_chains` is its burn-in, and `collocate` its loop.
+    With probability α a point is the time and state of a settled path. Otherwise it is uniform over
+    the period and the box.
 
     Args:
-        alpha: the probability that a point lies on a path. The others are uniform.
+        sde: the model.
+        bounds: the box, as `(low, high)` for each coordinate.
+        count: how many points.
+        key: a JAX random key.
+        alpha: the probability α that a point lies on a path.
         max_wait: a path runs for a uniform random time up to this between two points. By default,
             half a period.
-        burn_in, dt, x0: as in `monte_carlo`.
+        burn_in, dt, x0, progress: as in `monte_carlo`.
+
+    Returns:
+        Times within the period, of shape `(count,)`, and states within the box, `(count, dim)`.
+
+    Raises:
+        ValueError: if the paths hardly visit the box.
+
+    References:
+        Li and Sun, "Data-driven computation for periodic stochastic differential equations", §4.
+
+    Example:
+        >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
+        >>> times, states = pfp.collocation_points(sde, [(-4, 4)], key=key, alpha=1)
+        >>> print(f"{np.var(states[:, 0] - (np.sin(times) - np.cos(times)) / 2):.1f}")
+        0.5
     """
     _checks.instance("sde", sde, PeriodicSDE)
     refuse_absorbing(sde, "pfp.collocation_points")

@@ -31,11 +31,14 @@ def histogram(
 ) -> GridDensity:
     """The periodic density of states recorded at known times, ready for `project`.
 
+        v = (samples in a cell during a layer) / (all samples of that layer × cell volume)
+
     A sample whose time or any of whose coordinates is NaN, NaT, None or masked is a gap, and is
     left out. An infinite state is no gap: it counts as mass outside the box.
 
     Args:
         sde: gives the period and the kinds of axes; its coefficients are not used.
+        grid: the bins: cells in space, and layers in time.
         times: numbers, dates or durations that broadcast against `states[..., 0]`, in a list or
             from NumPy, pandas or xarray. Each goes to the nearest layer, modulo the period;
             regular samples near an edge are shared, so that the cycle keeps its phase. Drop the
@@ -49,6 +52,17 @@ def histogram(
         A density whose diagnostics count the `samples` used, the `gaps`, and the states that are
         `not_finite` (missing or infinite). Its standard error compares eight consecutive parts of
         the data, so each should be much longer than the correlation time, or hold different paths.
+
+    Raises:
+        ValueError: if a layer has no sample.
+
+    Example:
+        >>> times = np.arange(10**5) * 0.37
+        >>> noise = np.random.default_rng(0).normal(size=times.shape)
+        >>> states = (np.sin(times) + 0.5 * noise)[:, None]
+        >>> v = pfp.histogram(pfp.models.linear(), pfp.Grid([(-4, 4)], 64, 16), times, states)
+        >>> print(f"{v.expect(lambda x: x[0], t=np.pi / 2):.1f}")
+        1.0
     """
     _checks.instance("sde", sde, PeriodicSDE)
     if is_traced(sde.period):

@@ -63,7 +63,9 @@ def monte_carlo(
     checkpoint_every: float = 60.0,
     progress: bool = True,
 ) -> GridDensity:
-    """v = (visits to a cell during a layer) / (all samples of that layer × cell volume).
+    """The periodic density as a histogram of many long paths.
+
+        v = (visits to a cell during a layer) / (all samples of that layer × cell volume)
 
     Given `dt` and `burn_in` it works under `jit` and `vmap`, and reports by its `status` what a
     plain call warns of. Counts have no derivative, so it refuses `grad`.
@@ -73,7 +75,10 @@ def monte_carlo(
     that of the survivors, and its diagnostics hold their `escape_rate`.
 
     Args:
+        sde: the model.
+        grid: the bins: cells in space, and layers in time. Paths may leave its box.
         steps: time steps to bin, summed over all chains. Memory does not depend on it.
+        key: a JAX random key.
         dt: the longest time step, shortened until whole steps fill a layer. By default a pilot
             run picks it.
         x0: where the chains start, one point or several. By default, all over the box.
@@ -83,13 +88,28 @@ def monte_carlo(
         burn_in: time to discard, rounded up to whole periods. By default, until the chains have
             forgotten their start. It is checked either way.
         chains: how many paths to run, rounded up to share them evenly among the cores.
-        checkpoint: a file in which to save the run every `checkpoint_every` seconds, and on
-            Ctrl-C or SIGTERM. If it exists, the run goes on from it.
+        checkpoint: a file in which to save the run, at intervals and on Ctrl-C or SIGTERM. If it
+            exists, the run goes on from it.
+        checkpoint_every: the interval, in seconds.
+        progress: whether to show a progress bar on a long run.
 
     Returns:
         A histogram with a `standard_error` for each cell. Its diagnostics hold
         `relative_standard_error`, `blur` (the error from the bins' width), `mass_outside`,
         `blown_up` and `mixed`.
+
+    Raises:
+        ConvergenceError: if most chains blow up.
+        TooLargeError: if the grid does not fit in memory. See `monte_carlo_at`.
+
+    References:
+        Li and Sun, "Data-driven computation for periodic stochastic differential equations", §3.
+
+    Example:
+        >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
+        >>> v = pfp.monte_carlo(sde, pfp.Grid([(-4, 4)], 64, 16), 10**7, key=key)
+        >>> print(f"{v.expect(lambda x: x[0], t=0.0):.1f}")  # E X = (sin t − cos t) / 2
+        -0.5
     """
     _checks.instance("sde", sde, PeriodicSDE)
     edges, chains = histogram_edges(sde, grid), enough_chains(sde, chains)

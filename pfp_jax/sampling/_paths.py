@@ -34,17 +34,28 @@ _ROOM_FOR_SPIKES = 64
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Paths(Result):
-    """`states[path, i]` is the state at `times[i]`.
+    """The result of `sample_paths`.
 
-    If the model has absorbing walls, the attributes below are set. An absorbed path stays at the
+    Exits and spikes are None unless the model has absorbing walls. An absorbed path stays at the
     point where it left. Walls are numbered 2i for the low end of coordinate i, and 2i + 1 for its
     high end.
 
     Attributes:
+        times: those at which the states were saved.
+        states: `states[path, i]` is the state at `times[i]`.
         exit_times, exits: when each path was absorbed for good, and by which wall; inf and −1 if
             it was not.
         spike_times, spike_walls: a row for each path, of the times at which it was reset and the
             walls that did it, padded with inf and −1.
+        settings: the `seed`, `dt`, `scheme` and `increments`.
+        diagnostics: how many paths have `blown_up`; among walls, how many were `absorbed`, and the
+            number of `spikes`.
+
+    Example:
+        >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
+        >>> paths = pfp.sample_paths(sde, [0.0], 2 * np.pi, key=key, paths=4096, dt=2 * np.pi / 100)
+        >>> print(f"{paths.times[-1]:.2f} {paths.states[:, -1].mean():.1f}")
+        6.28 -0.5
     """
 
     times: Float[AnyArray, " times"]
@@ -109,7 +120,7 @@ def sample_paths(
     max_spikes: int | None = None,
     progress: bool = True,
 ) -> Paths:
-    """Solve the SDE from `x0` at time `t0`, until the first saved time that reaches `duration`.
+    """Paths of dX = f(t, X) dt + σ(t, X) dW, from X(t0) = x0.
 
     Given `dt` it works under `jit` and `vmap`, and gives the paths of a plain call. `grad` passes
     through it to the model's parameters, `x0` and `t0`, with the noise held fixed. If the period
@@ -117,14 +128,33 @@ def sample_paths(
     Paths among absorbing walls have no derivative, since an exit is a jump.
 
     Args:
+        sde: the model.
         x0: one start for all paths, or one for each.
+        duration: the paths end at the first saved time that is this long after `t0`, or longer.
+        key: a JAX random key.
         paths: how many; by default one for each start.
+        t0: the time of the start.
         dt: the longest time step, shortened until whole steps fill a period. By default a pilot
             run picks it.
         save_every: keep one state in this many steps.
         scheme, increments: as in `monte_carlo`. The schemes are accurate in law, not path by path.
         max_spikes: for walls that reset, how many spike times to keep for each path. By default a
             plain call keeps all, and a traced one 64.
+        progress: whether to show a progress bar on a long run.
+
+    Returns:
+        `Paths`, whose `states[path, i]` is the state at `times[i]`. The first is the start.
+
+    References:
+        Kloeden and Platen, "Numerical Solution of Stochastic Differential Equations", 1992.
+
+    Example:
+        >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
+        >>> paths = pfp.sample_paths(sde, [0.0], 2 * np.pi, key=key, paths=4096, dt=2 * np.pi / 100)
+        >>> paths.states.shape
+        (4096, 101, 1)
+        >>> print(f"{paths.states[:, -1].var():.1f}")  # the variance tends to 1/2
+        0.5
     """
     _checks.instance("sde", sde, PeriodicSDE)
     key = _checks.random_key(key)

@@ -103,18 +103,30 @@ def euler_maruyama_step(
     x: Float[ArrayLike, " dim"],
     xi: Float[ArrayLike, " noise_dim"],
 ) -> State:
-    """One Euler–Maruyama step of one path, of weak order 1: x + f(t, x) dt + σ(t, x) √dt ξ.
+    """One Euler–Maruyama step of one path, of weak order 1.
+
+        x + f(t, x) dt + σ(t, x) √dt ξ
 
     f is the Itô drift, whichever interpretation the model was written in.
 
     Args:
+        sde: the model.
         t, dt: the step runs from t to t + dt.
         x: the state at t.
-        xi: independent standard normal numbers, one for each Wiener process.
+        xi: independent standard normal numbers ξ, one for each Wiener process.
 
     Returns:
         The state at t + dt, reflected at any wall and wrapped onto any circle. It may lie beyond a
         wall that absorbs; `sample_paths` finds the crossings.
+
+    References:
+        Kloeden and Platen, "Numerical Solution of Stochastic Differential Equations", 1992.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
+        >>> x = pfp.kernels.euler_maruyama_step(sde, 0.0, 0.01, [1.0], [0.5])
+        >>> print(f"{x[0]:.3f}")  # 1 − 0.01 + 0.1 × 0.5
+        1.040
     """
     x, xi = _state_and_normals(sde, x, xi)
     with full_precision():
@@ -136,17 +148,30 @@ def platen_step(
 ) -> State:
     """One step of Platen's explicit scheme of weak order 2, which the samplers call "weak2".
 
-    For additive noise it is Heun's method. All stages use the time at mid-step. That keeps the
-    order, and is exact for forcing that jumps between steps.
+    For additive noise it is Heun's method:
+
+        y = x + f(x) dt + σ √dt ξ,   then   y + (f(y) − f(x)) dt / 2
+
+    All stages use the time at mid-step. That keeps the order, and is exact for forcing that jumps
+    between steps.
 
     Args:
-        t, dt, x, xi: as in `euler_maruyama_step`.
+        sde, t, dt, x, xi: as in `euler_maruyama_step`.
         signs: independent random signs ±1 that stand in for the Lévy areas, one for each of the
             m(m − 1)/2 pairs of Wiener processes. Additive noise needs none, and nor does m = 1.
 
     Returns:
         The state at t + dt, reflected at any wall and wrapped onto any circle. It may lie beyond a
         wall that absorbs; `sample_paths` finds the crossings.
+
+    References:
+        Kloeden and Platen, "Numerical Solution of Stochastic Differential Equations", 1992.
+
+    Example:
+        >>> sde = pfp.models.linear(forcing=0.0)  # dX = −X dt + dW
+        >>> x = pfp.kernels.platen_step(sde, 0.0, 0.1, [1.0], [0.0])
+        >>> print(f"{x[0]:.3f} {np.exp(-0.1):.3f}")
+        0.905 0.905
     """
     x, xi = _state_and_normals(sde, x, xi)
     if signs is None and area_signs(sde):
