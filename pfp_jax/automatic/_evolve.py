@@ -90,7 +90,9 @@ def evolve(
     dt: float | None = None,
     times: Float[ArrayLike, " times"] | Sequence[float] | None = None,
 ) -> Evolution:
-    """Solve ∂ₜu = −∇·(fu) + ½∇∇:(Σu) from a start at t0.
+    """The density at later times, from a given start.
+
+        ∂ₜu = −∇·(fu) + ½∇∇:(Σu),    u(t0) = start,    t0 ≤ t ≤ t0 + duration.
 
     The model need have no periodic density. Up to three dimensions a grid is used, and time and
     memory stop growing with the duration once the slowest modes are known. It has derivatives with
@@ -99,6 +101,7 @@ def evolve(
     whatever no affordable grid does.
 
     Args:
+        sde: the model.
         start: a state; an array of equally likely states; a density, which is read at t0; or a
             JAX function of x that is proportional to a density. It is cut off at the walls.
         duration: how long to follow it.
@@ -110,6 +113,7 @@ def evolve(
         tolerance: the relative L2 error to aim for: by default 1e-5, 1e-3 and 1e-2 in one, two and
             three dimensions. On a given grid it sets the time steps. For paths it is the error of
             a mean, beside the spread of what is averaged.
+        progress: whether to show a progress bar.
         focus: for a given grid, `{axis: (centre, width)}`. Cells are smallest within the width of
             the centre, and beyond it grow in proportion to the distance. The centre may be "ends".
         order, max_iterations, backend, elements: as for `solve`.
@@ -126,10 +130,11 @@ def evolve(
         kernel estimate with its own `density_error`.
 
     Example:
-        >>> sde = pfp.PeriodicSDE(lambda t, x: jnp.sin(t) - x, 1.0, 2 * jnp.pi, 1)
-        >>> flow = pfp.evolve(sde, start=1.0, duration=2.0)
-        >>> round(float(flow.expect(lambda x: x[0], 2.0)), 4)
-        0.8657
+        For dX = (sin t − X) dt + dW from X = 1, the mean is (3e⁻ᵗ + sin t − cos t) / 2.
+
+        >>> flow = pfp.evolve(pfp.models.linear(), start=1.0, duration=2.0, tolerance=1e-3)
+        >>> print(f"{flow.expect(lambda x: x[0], t=2.0):.3f}")
+        0.866
     """
     options = Options.among(locals())
     _checks.instance("sde", sde, PeriodicSDE)

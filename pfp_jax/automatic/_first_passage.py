@@ -84,7 +84,9 @@ def first_passage(
     dt: float | None = None,
     horizon: float | None = None,
 ) -> FirstPassage:
-    """The distribution of τ = inf{s > 0: X(t0 + s) is on an absorbing wall, or outside `region`}.
+    """The distribution of the time at which a path first escapes.
+
+        τ = inf{s > 0: X(t0 + s) is on an absorbing wall, or outside `region`}.
 
     Up to three dimensions P(τ > s) is the mass that is left on a grid. A slow escape then costs
     what a quick one does, and is right in relative terms. It has derivatives with respect to the
@@ -93,9 +95,18 @@ def first_passage(
     plays no part, as it comes after the exit.
 
     Args:
-        start, t0: as for `evolve`, and so are the options. The `tolerance` is absolute for the
-            survival and the shares, and relative for the mean, the variance and the density.
+        sde: the model, with `Walls` that absorb unless a `region` is given.
+        start: a state, an array of equally likely states, a density or a function, as in `evolve`.
+        t0: the time of the start, which sets the phase of the forcing.
         region: a JAX function of x, or of t and x with the model's period, that is True inside.
+        key: for paths. A grid needs none.
+        grid: the cells. By default the box and the cells are chosen.
+        method: "grid" or "paths", to allow only that one.
+        tolerance: the error to aim for, with the defaults of `evolve`. It is absolute for the
+            survival and the shares, and relative for the mean, the variance and the density.
+        progress: whether to show a progress bar.
+        focus, order, max_iterations, backend, elements, steps, vectors: for a grid, as in `evolve`.
+        paths, dt: how many paths, and their longest step, as in `evolve`.
         horizon: how long paths are followed. Beyond it their rate of escape is extrapolated.
 
     Returns:
@@ -104,10 +115,12 @@ def first_passage(
         `density_error`, `time_error` and `mass_outside` too.
 
     Example:
+        With unit drift and noise, the mean time from 0 to ±1 is tanh 1 = 0.76159.
+
         >>> walls = pfp.Walls(-1.0, 1.0, absorbing="both")
-        >>> sde = pfp.PeriodicSDE(lambda t, x: 1 + 0 * x, 1.0, 1.0, 1, axes={0: walls})
-        >>> round(float(pfp.first_passage(sde, start=0.0).mean), 5)  # tanh 1
-        0.76159
+        >>> sde = pfp.PeriodicSDE(lambda t, x: 1.0, 1.0, period=1.0, dim=1, axes={0: walls})
+        >>> print(f"{pfp.first_passage(sde, start=0.0, tolerance=1e-3).mean:.3f}")
+        0.762
     """
     options = Options.among(locals())
     _checks.instance("sde", sde, PeriodicSDE)

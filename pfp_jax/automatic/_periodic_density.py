@@ -50,6 +50,8 @@ def periodic_density(
 ) -> Density:
     """The time-periodic density of a model, with the box, resolution and method chosen for you.
 
+        ∂ₜu = −∇·(fu) + ½∇∇:(Σu),    u(t + T) = u(t),    ∫u dx = 1,    Σ = σσᵀ.
+
     A pilot run finds the scales, a time step, the burn-in and the box. Up to three dimensions the
     direct solver then refines its grid, or a thin density is marched along the drift on the cells
     that hold its mass. Above that, networks are trained. A density too rough for all these gets a
@@ -59,6 +61,8 @@ def periodic_density(
     holds for that too. With walls that only absorb, the result is the quasi-stationary density.
 
     Args:
+        sde: the model. It may not be traced: under `jit`, `vmap` or `grad`, use `solve`.
+        key: from `jax.random.key`. It seeds the paths, and so fixes the answer.
         tolerance: the relative L2 error to aim for. A result that misses it comes with a warning.
         x0: where the pilot run starts, one state or several. By default, near the origin.
         budget: the most work to do, in units of about a second on two CPU cores: by default 180 up
@@ -67,6 +71,7 @@ def periodic_density(
         checkpoint: a file in which to keep each finished grid. The same call then goes on from it.
         checkpoint_every: the seconds between the saves of a network or a histogram, which keep
             files of their own beside that one.
+        progress: whether to say what is tried next, and why.
 
     Returns:
         A `GridDensity` or a `NeuralDensity`. Its diagnostics hold `error_estimate`, the largest
@@ -76,6 +81,13 @@ def periodic_density(
 
     Raises:
         ConvergenceError: if the paths explode, or the model has no periodic density.
+
+    Example:
+        For dX = (sin t − X) dt + dW the mean is (sin t − cos t) / 2.
+
+        >>> u = pfp.periodic_density(pfp.models.linear(), key=jax.random.key(0))
+        >>> print(f"{u.expect(lambda x: x[0], t=0.0):.2f}, by {u.settings['method']}")
+        -0.50, by direct
     """
     _checks.instance("sde", sde, PeriodicSDE)
     if sde.dim > _MAX_DIMENSIONS_WITH_EXITS:

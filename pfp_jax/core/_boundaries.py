@@ -118,15 +118,15 @@ class Boundary:
         return high - low
 
     def ends_at(self, t: Float[ArrayLike, "..."]) -> Pair:
-        """Where the ends are, in the shape of t."""
+        """Where the ends are at the times `t`, each in the shape of `t`."""
         return _wall_motion.motion(self.low, t)[0], _wall_motion.motion(self.high, t)[0]
 
     def speeds_at(self, t: Float[ArrayLike, "..."]) -> Pair:
-        """The derivatives of `ends_at`."""
+        """The derivatives of `ends_at`, at the times `t`."""
         return _wall_motion.motion(self.low, t)[1], _wall_motion.motion(self.high, t)[1]
 
     def contains(self, t: Float[ArrayLike, "..."], x: AnyArray) -> Bool[AnyArray, "..."]:
-        """Whether a path can be at `x` at time t."""
+        """Whether a path can be at `x` at time `t`."""
         return namespace(x).isfinite(x)
 
     def mirror(self, x: AnyArray) -> AnyArray:
@@ -134,7 +134,7 @@ class Boundary:
         return x
 
     def wrap(self, x: AnyArray) -> AnyArray:
-        """The same point, named by a value between `low` and `high` if it has several."""
+        """The point `x`, named by a value between `low` and `high` if it has several."""
         return x
 
     def fold(self, x: AnyArray) -> AnyArray:
@@ -146,11 +146,11 @@ class Boundary:
         return x
 
     def shortest(self, difference: AnyArray) -> AnyArray:
-        """The shortest displacement between two points with this difference."""
+        """The shortest displacement between two points with this `difference`."""
         return difference
 
     def edges(self, low: float, high: float) -> tuple[Edge, Edge] | None:
-        """The rule for fluxes at the ends of a box; None if the box does not fit."""
+        """The rule for fluxes at the ends `low` and `high` of a box; None if it does not fit."""
         return Edge.OPEN, Edge.OPEN
 
 
@@ -166,7 +166,20 @@ class Line(Boundary):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Circle(Boundary):
-    """An angle: `low` and `high` are the same point."""
+    """An angle: a coordinate whose two ends are the same point.
+
+    Paths and probability that leave at one end come back in at the other. The drift and the noise
+    must repeat around the circle, and each method checks that they do.
+
+    Args:
+        low, high: the ends, as finite plain numbers. They are static under JAX's transformations.
+
+    Example:
+        >>> circle = pfp.Circle(0, 360)
+        >>> rotor = pfp.PeriodicSDE(lambda t, x: 10.0, 5.0, period=1.0, dim=1, axes={0: circle})
+        >>> print(f"{circle.wrap(370.0):.0f}, {circle.shortest(350.0):.0f}")
+        10, -10
+    """
 
     is_periodic = True
 
@@ -204,6 +217,14 @@ class Walls(Boundary):
         absorbing: "low", "high" or "both". Any other finite end reflects.
         reset: the value, between the walls, at which absorbed paths start again.
         refractory: how long they wait there.
+
+    Example:
+        An integrate-and-fire neuron, whose threshold moves:
+
+        >>> walls = pfp.Walls(-jnp.inf, lambda t: 1 + 0.1 * jnp.cos(t), absorbing="high", reset=0.0)
+        >>> neuron = pfp.PeriodicSDE(lambda t, v: 0.8 - v, 0.3, 2 * jnp.pi, 1, axes={0: walls})
+        >>> print(f"{walls.ends_at(0.0)[1]:.2f}")
+        1.10
     """
 
     absorbing: Literal["low", "high", "both"] | None = None
@@ -253,7 +274,7 @@ class Walls(Boundary):
         object.__setattr__(self, name, end)
 
     def broken_rules(self, low: AnyArray, high: AnyArray) -> list[tuple[AnyArray, str]]:
-        """For ends at these places: whether each rule is broken, and what to say if it is."""
+        """For ends at `low` and `high`: whether each rule is broken, and what to say if it is."""
         xp = namespace(self, low, high)
         rules = [(low < high, "the walls meet or cross, but need low < high. Correct the ends")]
         if self.resets:
@@ -310,8 +331,11 @@ class Walls(Boundary):
         return namespace(x, self.limits).clip(x, *self.limits)
 
     def edges(self, low: float, high: float) -> tuple[Edge, Edge] | None:
-        """A box is static, and a wall may move or be traced. So an absorbing end is the box's edge
-        wherever the box ends, as is a traced reflecting one: a grid solver stretches the box."""
+        """The rule for fluxes at the ends `low` and `high` of a box; None if it does not fit.
+
+        A box is static, and a wall may move or be traced. So an absorbing end is the box's edge
+        wherever the box ends, as is a traced reflecting one: a grid solver stretches the box.
+        """
         slack, found = _END_SLACK * (high - low), []
         for side, end in enumerate(without_derivatives(self.limits)):
             overshoot = high - end if side else end - low
@@ -326,6 +350,7 @@ class Walls(Boundary):
         return found[0], found[1]
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        """For JAX: the parameters of walls that absorb, and all that is static."""
         static = dict(vars(self))
         leaves = [static.pop(name) for name in self._parameters]
         leaves = [np.array(leaf) if type(leaf) is float else leaf for leaf in leaves]
@@ -333,6 +358,7 @@ class Walls(Boundary):
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
+        """For JAX: the walls with these `static` fields and `leaves`, which are not checked."""
         walls = object.__new__(cls)
         vars(walls).update(static)
         vars(walls).update(zip(walls._parameters, leaves, strict=True))

@@ -43,6 +43,16 @@ class Grid:
         bounds: one `(low, high)` pair for each coordinate.
         shape: the number of cells along each coordinate, or one number for all.
         layers: the number of distinct times; the last is followed by the first.
+
+    Attributes:
+        axes, points: the cells' centres, along each coordinate and as an array (*shape, dim).
+        spacing, cell_volume: the size of one cell.
+        dim, cells: the number of coordinates, and of cells in one layer.
+
+    Example:
+        >>> grid = pfp.Grid([(-1, 1), (0, 3)], shape=(4, 6), layers=8)
+        >>> grid.axes[0].tolist(), grid.cell_volume
+        ([-0.75, -0.25, 0.25, 0.75], 0.25)
     """
 
     bounds: tuple[tuple[float, float], ...]
@@ -63,6 +73,7 @@ class Grid:
 
     @property
     def dim(self) -> int:
+        """The number of coordinates."""
         return len(self.shape)
 
     @property
@@ -72,12 +83,14 @@ class Grid:
 
     @property
     def spacing(self) -> tuple[float, ...]:
+        """The width of a cell along each coordinate."""
         return tuple(
             (high - low) / n for (low, high), n in zip(self.bounds, self.shape, strict=True)
         )
 
     @property
     def cell_volume(self) -> float:
+        """The product of the spacings, which turns a density into a cell's probability."""
         return math.prod(self.spacing)
 
     @property

@@ -53,6 +53,17 @@ class PeriodicSDE(eqx.Module):
     `jax.tree_util.Partial`). New values of those cause no recompilation. The model is a pytree
     too: `eqx.tree_at` can replace a parameter or a whole coefficient, and models of one form stack
     into a batch for `jax.vmap`.
+
+    Raises:
+        TypeError: if JAX cannot trace a function. The message says what to write instead.
+        ValueError: if a function gives the wrong shape, or takes (x, t).
+
+    Example:
+        >>> def drift(t, x):  # a forced, damped oscillator
+        ...     return jnp.array([x[1], -x[0] - x[1] + jnp.cos(t)])
+        >>> sde = pfp.PeriodicSDE(drift, diffusion=[0.0, 0.5], period=2 * jnp.pi, dim=2)
+        >>> sde.covariance(0.0, jnp.zeros(2)).tolist()  # noise acts on the velocity alone
+        [[0.0, 0.0], [0.0, 0.25]]
     """
 
     drift: Coefficient
@@ -119,25 +130,29 @@ class PeriodicSDE(eqx.Module):
         return self.noise_shape[1] if len(self.noise_shape) == 2 else self.dim
 
     def noise(self, t: Time, x: State) -> Float[Array, " dim *m"]:
-        """σ as a matrix, or as its diagonal when it was given as a scalar or a diagonal."""
+        """σ at time `t` and one state `x`: a matrix, or its diagonal if it was not given as one."""
         sigma = _tracing.call(self._checked().diffusion, t, x)
         return sigma if sigma.ndim == 2 else jnp.broadcast_to(sigma, (self.dim,))
 
     def noise_matrix(self, t: Time, x: State) -> Float[Array, "dim m"]:
+        """σ at time `t` and one state `x`, with a column for each Wiener process."""
         sigma = self.noise(t, x)
         return sigma if sigma.ndim == 2 else jnp.diag(sigma)
 
     def covariance(self, t: Time, x: State) -> Float[Array, "dim dim"]:
-        """Σ = σσᵀ."""
+        """Σ = σσᵀ, at time `t` and one state `x`."""
         sigma = self.noise_matrix(t, x)
         return jnp.matmul(sigma, sigma.T, precision="highest")
 
     def ito_drift(self, t: Time, x: State) -> State:
-        """The drift of the Itô equation with the same law."""
+        """The drift of the Itô equation with the same law, at time `t` and one state `x`.
+
+        For a Stratonovich model it is fᵢ + ½ Σⱼₖ σⱼₖ ∂ⱼσᵢₖ.
+        """
         return self._drift_as("ito", t, x)
 
     def stratonovich_drift(self, t: Time, x: State) -> State:
-        """The drift of the Stratonovich equation with the same law."""
+        """The drift of the Stratonovich equation with the same law, at time `t` and state `x`."""
         return self._drift_as("stratonovich", t, x)
 
     def _drift_as(self, interpretation: str, t: Time, x: State) -> State:

@@ -314,7 +314,24 @@ def fokker_planck_matrix(
 
     It acts on `values.ravel()`. Its rows run over the steps between layers, and within each over
     the cells that are order/2 or more from any open edge. The entries are float64, so use it under
-    `jax.enable_x64(True)`. The options are those of `project`.
+    `jax.enable_x64(True)`.
+
+    Args:
+        sde: the model, which may be neither traced nor have an absorbing wall.
+        grid: the cells and layers.
+        scheme, order, periodic, span: as in `project`.
+
+    Returns:
+        A `BCOO` matrix, with a column for each cell of each layer.
+
+    References:
+        Y. Li and J. Sun, "Data-driven computation for periodic stochastic differential
+        equations", §3.
+
+    Example:
+        >>> matrix = pfp.fokker_planck_matrix(pfp.models.linear(), pfp.Grid([(-5, 5)], 48, 16))
+        >>> matrix.shape == (16 * (48 - 4), 16 * 48)
+        True
     """
     matrix = concrete_constraints(sde, grid, scheme, order, periodic, span).matrix() / sde.period
     with _tracing.untraced(), float64():

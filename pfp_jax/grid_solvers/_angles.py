@@ -22,7 +22,21 @@ _RANK_TOLERANCE = 1e-12
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PrincipalAngles(Result):
-    """`angles` rise from 0 to π/2, and there is one for each dimension of Ker A."""
+    """The result of `principal_angles`.
+
+    Attributes:
+        angles: rising from 0 to π/2, one for each dimension of Ker A.
+        mean_weight: their mean cosine: how much of a random error lies in the boundary layer.
+        settings: the options of the call.
+        diagnostics: `kernel_dimension` and `boundary_dimension`, of the two spaces.
+
+    Example:
+        In one dimension, Ker A has a dimension for each end of the box in each layer.
+
+        >>> found = pfp.principal_angles(pfp.models.linear(), pfp.Grid([(-2, 2)], 16, 8))
+        >>> len(found.angles)
+        16
+    """
 
     angles: Float[np.ndarray, " kernel"]
     settings: Record
@@ -106,17 +120,39 @@ def principal_angles(
     span: tuple[float, float] | None = None,
     interior_times: bool = False,
 ) -> PrincipalAngles:
-    """The angles between Ker A and Θ_D, the functions that vanish away from the box's faces (§3.3).
+    """The angles between Ker A and Θ_D, the functions that vanish away from the box's faces.
+
+    For orthonormal bases N of Ker A and B of Θ_D, the cosines are the singular values of BᵀN.
 
     An unweighted projection leaves only the noise in Ker A, so small angles mean that its error
     lies at the faces. The algebra is dense, and suits grids of about 25³ cells and layers.
 
     Args:
+        sde: the model, with no absorbing wall.
+        grid: the cells and layers of the projection.
         thickness: D, in cells and layers. As in the paper, the first and last D layers count as
             faces even when the period is whole.
         scheme, order, span: choose A, as in `project`.
         interior_times: with `span`, impose the equation only at the layers between the first and
             the last, as the paper does. That is one step fewer than `project` imposes.
+
+    Returns:
+        A `PrincipalAngles`, with the `angles` and their `mean_weight`.
+
+    References:
+        Y. Li and J. Sun, "Data-driven computation for periodic stochastic differential
+        equations", §3.3.
+
+        Å. Björck and G. H. Golub, "Numerical methods for computing angles between linear
+        subspaces", Math. Comp. 27, 579 (1973).
+
+    Example:
+        A thicker layer holds more of the error.
+
+        >>> sde, grid = pfp.models.linear(), pfp.Grid([(-2, 2)], 16, 8)
+        >>> thin, thick = (pfp.principal_angles(sde, grid, thickness) for thickness in (1, 3))
+        >>> print(f"{thin.mean_weight:.2f}, {thick.mean_weight:.2f}")
+        0.67, 0.94
     """
     _checks.instance("sde", sde, PeriodicSDE)
     refuse_absorbing(sde, "pfp.principal_angles")

@@ -63,15 +63,20 @@ def project(
     progress: bool = True,
     backend: Backend | None = None,
 ) -> GridDensity:
-    """u = v − W Aᵀ (A W Aᵀ)⁻¹ A v: the nearest values to a histogram v that satisfy Au = 0.
+    """Remove most of a histogram's noise, by making it solve the Fokker–Planck equation.
+
+    With A the discrete equation, the nearest values to the histogram v that satisfy Au = 0 are
+
+        u = v − W Aᵀ (A W Aᵀ)⁻¹ A v.
 
     No boundary condition is needed, so the box may hold any part of the mass. The paper's recipe
     is `order=2, weighted=False`. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
+        sde: the model, with no absorbing wall.
         density: v, from `monte_carlo` or `histogram`.
         order: of the stencils in space, 2 or 4.
-        scheme: the time step between layers.
+        scheme: the time step between layers: "crank-nicolson", "backward-euler" or "forward-euler".
         weighted: measure distance in units of each cell's sampling noise, with W the
             time-averaged histogram. Otherwise W = 1.
         penalty: minimise penalty · ‖Au‖² + ‖u − v‖² instead; the paper's §6.1 uses 1.
@@ -79,12 +84,34 @@ def project(
         span: (start, end), to use only the layers between two times.
         preconditioner: "jacobi" is far slower, but factorises nothing. It always runs in JAX.
         tolerance: on the residual of the normal equations, relative to ‖Av‖.
+        max_iterations: of conjugate gradients: by default 5000, and 100,000 with "jacobi".
+        progress: whether to show a progress bar.
         backend: "jax" or "scipy", as in `solve`.
 
     Returns:
         A density whose diagnostics hold `residual`, `iterations`, `relative_change`,
-        `mass_change` (the largest over the layers) and `negative_mass`. It keeps
-        the warnings of `density`.
+        `mass_change` (the largest over the layers) and `negative_mass`. It keeps the warnings of
+        `density`.
+
+    Raises:
+        ConvergenceError: if the residual does not reach the tolerance. In a traced call the
+            density is NaN instead, and its `status` says why.
+
+    References:
+        Y. Li and J. Sun, "Data-driven computation for periodic stochastic differential
+        equations", §3.
+
+        M. Dobson, Y. Li and J. Zhai, "An efficient data-driven solver for Fokker–Planck
+        equations: algorithm and analysis", arXiv:1906.02600 (2019).
+
+    Example:
+        >>> sde, grid = pfp.models.linear(), pfp.Grid([(-5, 5)], 48, 16)
+        >>> times = np.arange(16 * 1000) * sde.period / 16  # samples of the known periodic law
+        >>> noise = np.random.default_rng(0).normal(scale=0.5**0.5, size=len(times))
+        >>> v = pfp.histogram(sde, grid, times, (np.sin(times) - np.cos(times)) / 2 + noise)
+        >>> u, truth = pfp.project(sde, v), pfp.solve(sde, grid)
+        >>> bool(u.relative_error(truth) < v.relative_error(truth) / 4)
+        True
     """
     _check_data(sde, density)
     refuse_absorbing(sde, "pfp.project")

@@ -46,7 +46,12 @@ def solve(
     elements: int | Sequence[float] | None = None,
     backend: Backend | None = None,
 ) -> GridDensity:
-    """Solve ∂ₜu = −∇·(fu) + ½∇∇:(Σu) with u(t + T) = u(t) and ∫u = 1, in 1 to 3 dimensions.
+    """The periodic density on a given grid, in 1 to 3 dimensions, with no sampling.
+
+        ∂ₜu = −∇·(fu) + ½∇∇:(Σu),    u(t + T) = u(t),    ∫u dx = 1.
+
+    Space is discretised by differences in flux form and time by Radau collocation, and GMRES
+    solves for the whole period at once.
 
     No mass crosses the edge of the box, so the box must hold the density. It works under `jax.jit`
     and `jax.vmap`, and has derivatives of any order, in either mode, with respect to anything that
@@ -57,12 +62,14 @@ def solve(
     quasi-stationary density: the law of the paths that have not been absorbed.
 
     Args:
+        sde: the model.
         grid: the cells. Its `layers` set the least resolution in time, and the times of `values`.
         order: of the stencils in space: 2, 4, 6, 8 or 10.
         tolerance: on the residual, relative to the size of the density. The error in time is
             brought near that in space, but not below 10⁻⁶ unless `tolerance` is less than its
             default. Then it is the limit, so that a fine grid reaches nine digits and more.
         max_iterations: of GMRES, for each solve.
+        progress: whether to show a progress bar.
         elements: the pieces of the period, as an earlier result's `settings["elements"]` or as a
             number. By default a plain call refines them itself, and a traced one takes twice as
             many as that starts from.
@@ -78,6 +85,20 @@ def solve(
     Raises:
         ConvergenceError: if the residual does not reach the tolerance. Under `jit` or `vmap` the
             density is NaN instead, and its `status` says why.
+        TooLargeError: if the solve would not fit in memory.
+
+    References:
+        E. Hairer and G. Wanner, Solving Ordinary Differential Equations II, Springer (1996).
+
+        Y. Saad and M. H. Schultz, "GMRES: a generalized minimal residual algorithm for solving
+        nonsymmetric linear systems", SIAM J. Sci. Stat. Comput. 7, 856 (1986).
+
+    Example:
+        For dX = (sin t − X) dt + dW the mean is (sin t − cos t) / 2.
+
+        >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 48, 16))
+        >>> print(f"{u.expect(lambda x: x[0], t=0.0):.4f}")
+        -0.5000
     """
     request = checked_request(
         sde, grid, order, tolerance, max_iterations, progress, backend, elements

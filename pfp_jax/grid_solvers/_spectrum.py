@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum(Result):
-    """P(t, x | s, y) = Σᵢ exp(exponents[i] (t − s)) forward[i](t, x) backward[i](s, y).
+    """The slowest Floquet modes of a model, as `floquet` returns them.
+
+    They are the leading terms of the transition density,
+
+        P(t, x | s, y) = Σᵢ exp(exponents[i] (t − s)) forward[i](t, x) backward[i](s, y).
 
     Attributes:
         exponents: by falling real part, from the 0 of the periodic density. Imaginary parts are
@@ -29,6 +33,16 @@ class Spectrum(Result):
             mean square under the density. The first is 1; the second is the Q-function.
         errors: an estimate of each exponent's error: from the grid; or from the paths' noise,
             their basis and their time step.
+        gap: the rate at which any start approaches the periodic density, −Re exponents[1].
+        grid: the one that was given or chosen; None for a spectrum from paths.
+        settings, diagnostics: how it was computed, and how well.
+
+    Example:
+        The exponents of dX = (sin t − X) dt + dW are 0, −1, −2 and so on.
+
+        >>> spectrum = pfp.floquet(pfp.models.linear(), pfp.Grid([(-5, 5)], 48, 16), modes=2)
+        >>> print(f"{spectrum.gap:.3f}")
+        1.000
     """
 
     exponents: Complex[AnyArray, " modes"]
@@ -50,7 +64,13 @@ class Spectrum(Result):
         return self.forward[0].grid if self.forward else None
 
     def plot(self, mode: int | None = None, t: float = 0.0, **options: Any) -> "Figure":
-        """The exponents; or one `mode`'s backward eigenfunction, by `pfp.plot.eigenfunction`."""
+        """Draw the exponents, or one backward eigenfunction.
+
+        Args:
+            mode: the number of the eigenfunction. By default the exponents are drawn.
+            t: the time at which to draw it.
+            **options: for `pfp.plot.exponents` or `pfp.plot.eigenfunction`.
+        """
         from pfp_jax import plot  # late, as plot sits above and is slow to load
 
         if mode is None:

@@ -43,6 +43,19 @@ def least_norm_projection(
 
     Returns:
         u in the shape of v, and `info` with `iterations`, `residual` and `converged`.
+
+    References:
+        Y. Li and J. Sun, "Data-driven computation for periodic stochastic differential
+        equations", §3.
+
+    Example:
+        The nearest point to (1, 3) on the line u₀ = u₁:
+
+        >>> from jax.experimental.sparse import BCOO
+        >>> matrix = BCOO((np.array([1.0, -1.0]), np.array([[0, 0], [0, 1]])), shape=(1, 2))
+        >>> u, info = pfp.kernels.least_norm_projection(matrix, np.array([1.0, 3.0]))
+        >>> u.tolist(), bool(info.converged)
+        ([2.0, 2.0], True)
     """
     shape, v = jnp.shape(values), jnp.ravel(values)
     if v.size != matrix.shape[1]:
