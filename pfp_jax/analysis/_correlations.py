@@ -267,11 +267,14 @@ def correlation(
     `states` it estimates C from that record, and reads only the model's period.
 
     Args:
+        sde: the model.
         fn: a JAX function of one state that gives one number. It may jump. If it is complex, the
             first factor is conjugated.
         lags: any array of τ, of either sign.
         other: a function to take at t + τ instead of `fn`.
         t: one time at which to take the first factor, instead of the average.
+        key: for the pilot run, and for any paths.
+        grid: the cells to use, in place of a `key`.
         method: "grid" or "paths", to allow only that one.
         tolerance: with a `key`, the error to aim for, as a share of the variance. By default 10⁻⁴,
             10⁻³ and 10⁻² on grids of one to three dimensions, and 0.005 from paths.
@@ -279,11 +282,16 @@ def correlation(
         times, states, unit, origin: a record, as in `histogram`. It must be equally spaced along
             its last axis of time, but may have gaps.
         harmonics: how many to fit to a record's periodic mean.
+        progress: whether slow work shows a bar.
+
+    Returns:
+        A `Correlation`, whose `values` and `errors` have the shape of `lags`.
 
     Example:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, so C(τ) = exp(−|τ|)/2
-        >>> pfp.correlation(sde, lambda x: x[0], [0, 1], key=jax.random.key(0)).values.round(4)
-        array([0.5   , 0.1839])
+        >>> c = pfp.correlation(sde, lambda x: x[0], [0, 1], grid=pfp.Grid([(-5, 5)], 64))
+        >>> print(f"{c.values[0]:.3f} {c.values[1]:.3f}")
+        0.500 0.184
     """
     question = _question(sde, fn, other, "lags", lags, t, harmonics)
     source = _Source(key, grid, method, tolerance, x0, progress, times, states, unit, origin)
@@ -310,22 +318,33 @@ def power_spectrum(
     harmonics: int = 4,
     progress: bool = True,
 ) -> PowerSpectrum:
-    """S(ω) = ∫ C(τ) exp(−iωτ) dτ over all τ, for the C of `correlation`, whose arguments it takes.
+    """S(ω) = ∫ C(τ) exp(−iωτ) dτ over all τ, for the C of `correlation`.
 
     That is the continuous part. The periodic mean adds lines at the forcing's harmonics, which the
     result keeps apart, with the signal-to-noise ratio of the first. S is real unless `other` or
     `t` is given.
 
     Args:
+        sde, fn, other, t: the model and what to observe, as for `correlation`.
         frequencies: any array of angular frequencies ω.
         tolerance: as a share of each value. From paths the default is 0.03.
         harmonics: how many lines to give on each side of zero.
+        key, grid, method, x0, progress: where a model's answer comes from, as for `correlation`.
+        times, states, unit, origin: a record to use instead, as for `correlation`.
+
+    Returns:
+        A `PowerSpectrum`, with `values` and `errors` at the `frequencies`, the `lines`, and the
+        `signal_to_noise` ratio.
+
+    References:
+        L. Gammaitoni, P. Hänggi, P. Jung and F. Marchesoni, Stochastic resonance, Rev. Mod. Phys.
+        70, 223 (1998).
 
     Example:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, so S(ω) = 1/(1 + ω²)
-        >>> s = pfp.power_spectrum(sde, lambda x: x[0], [0, 2], key=jax.random.key(0))
-        >>> print(s.values.round(4), s.signal_to_noise.round(4))
-        [1.  0.2] 1.5708
+        >>> s = pfp.power_spectrum(sde, lambda x: x[0], [0, 2], grid=pfp.Grid([(-5, 5)], 64))
+        >>> print(f"{s.values[0]:.3f} {s.values[1]:.3f}")
+        1.000 0.200
     """
     question = _question(sde, fn, other, "frequencies", frequencies, t, harmonics)
     source = _Source(key, grid, method, tolerance, x0, progress, times, states, unit, origin)

@@ -46,6 +46,15 @@ class Cycle(Result):
         heat_in: the same over only those times at which heat flows in.
         work_error, heat_in_error: estimates of their errors. That of `heat` is that of `work`.
         work_so_far, heat_so_far: the running totals at `times`.
+        settings: the grid that was used.
+        diagnostics: `first_law`, the `relative_error`, and any `"warnings"`.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
+        >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
+        >>> cycle = pfp.work_and_heat(sde, u, lambda t, x: (x[0] - jnp.sin(t)) ** 2 / 2)
+        >>> print(f"{cycle.power:.3f}")  # dragging the trap costs work
+        -0.250
     """
 
     work: Scalar
@@ -71,6 +80,7 @@ class Cycle(Result):
             return namespace(self.work).divide(-self.work, self.heat_in)
 
     def plot(self, *, ax: Any = None) -> "Figure":
+        """The running totals, in a new figure or in the Matplotlib axes `ax`."""
         from pfp_jax import plot
 
         return plot.cycle(self, ax=ax)
@@ -194,6 +204,7 @@ def work_and_heat(
     A jump of U in time does work too. It works under `jit`, `vmap` and `grad`.
 
     Args:
+        sde: the model.
         density: the model's, from `solve` or `periodic_density`.
         potential: U(t, x), the energy behind the model's drift. With inertia, add the kinetic one.
         force: F(t, x), any force that U leaves out, such as a tilt around a circle. It has one
@@ -203,12 +214,15 @@ def work_and_heat(
         The `work`, `heat`, `heat_in`, `power` and `efficiency`, with errors. The diagnostics hold
         `first_law`, which is |W + Q| as a share of the energy exchanged.
 
+    References:
+        K. Sekimoto, Langevin equation and thermodynamics, Prog. Theor. Phys. Suppl. 130, 17 (1998).
+
     Example:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
-        >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 80))
+        >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
         >>> cycle = pfp.work_and_heat(sde, u, lambda t, x: (x[0] - jnp.sin(t)) ** 2 / 2)
-        >>> print(f"{cycle.work / math.pi:.5f}")
-        0.50000
+        >>> print(f"{cycle.work:.3f} {cycle.heat:.3f}")  # ±π/2
+        1.571 -1.571
     """
     density = solved(sde, density, "pfp.work_and_heat")
     inputs = [_checked("potential", potential, 1, sde, density)]

@@ -56,18 +56,23 @@ def effective_diffusion(sde: PeriodicSDE, density: GridDensity, axis: int = 0) -
     degenerate, as an underdamped particle's is. It works under `jit`, `vmap` and `grad`.
 
     Args:
+        sde: the model.
         density: the model's, from `solve` or `periodic_density`.
         axis: a coordinate that is a `Circle`.
 
     Returns:
         A number. Outside JAX's transformations it is an `Estimate`, a float with an `error`.
 
+    References:
+        P. Reimann and others, Phys. Rev. Lett. 87, 010602 (2001), give it in closed form for a
+        tilted washboard, as in the example.
+
     Example:
-        >>> axes = {0: pfp.Circle(0, 2 * math.pi)}
+        >>> axes = {0: pfp.Circle(0, 2 * np.pi)}
         >>> sde = pfp.PeriodicSDE(lambda t, x: 1 - jnp.cos(x), 0.2**0.5, 1.0, 1, axes=axes)
-        >>> u = pfp.solve(sde, pfp.Grid([(0, 2 * math.pi)], 128))
-        >>> round(pfp.effective_diffusion(sde, u), 5)
-        0.41113
+        >>> u = pfp.solve(sde, pfp.Grid([(0, 2 * np.pi)], 64))
+        >>> print(f"{pfp.effective_diffusion(sde, u):.3f}")  # free diffusion would give 0.1
+        0.411
     """
     density = solved(sde, density, "pfp.effective_diffusion")
     (axis,) = _checks.axis_list("axis", [axis], sde.dim)

@@ -108,6 +108,7 @@ def entropy_production(
     works under `jit`, `vmap` and `grad`.
 
     Args:
+        sde: the model.
         density: the model's, from `solve` or `periodic_density`.
         t: a time, or an array of them. By default, the mean over the period.
         velocities: the coordinates that change sign when time runs backward.
@@ -118,10 +119,15 @@ def entropy_production(
     Raises:
         ValueError: if the noise is degenerate in a way that makes the rate infinite.
 
+    References:
+        U. Seifert, Stochastic thermodynamics, fluctuation theorems and molecular machines, Rep.
+        Prog. Phys. 75, 126001 (2012).
+
     Example:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
-        >>> round(pfp.entropy_production(sde, pfp.solve(sde, pfp.Grid([(-5, 5)], 80))), 5)
-        0.5
+        >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
+        >>> print(f"{pfp.entropy_production(sde, u):.3f}")
+        0.500
     """
     density = solved(sde, density, "pfp.entropy_production")
     signs = np.ones(sde.dim)

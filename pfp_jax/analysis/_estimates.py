@@ -25,7 +25,21 @@ Scalar = Float[AnyArray, ""]
 
 
 class Estimate(float):
-    """A float that also has `error`, an estimate of how far it may be from the truth."""
+    """A float that also has `error`, an estimate of how far it may be from the truth.
+
+    Arithmetic on it gives a plain float.
+
+    Args:
+        value: the number.
+        error: its estimated error, in the same unit.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
+        >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
+        >>> rate = pfp.entropy_production(sde, u)  # exactly 1/2
+        >>> print(abs(rate - 0.5) < rate.error < 1e-3)
+        True
+    """
 
     error: float
 

@@ -49,15 +49,23 @@ def exit_rate(
     escape. It has derivatives if the density does.
 
     Args:
+        sde: a model with absorbing `Walls`.
         density: the model's, from `solve`, `periodic_density` or `monte_carlo`.
         t: a time, or an array of them. By default, the mean over the period.
+
+    Returns:
+        The rate, with the shape of `t`.
+
+    References:
+        N. Brunel and V. Hakim, Fast global oscillations in networks of integrate-and-fire neurons
+        with low firing rates, Neural Comput. 11, 1621 (1999).
 
     Example:
         >>> walls = pfp.Walls(-jnp.inf, 1.0, absorbing="high", reset=0.0)
         >>> neuron = pfp.PeriodicSDE(lambda t, v: 2 + 0 * v, 1.0, 1.0, 1, axes={0: walls})
-        >>> u = pfp.solve(neuron, pfp.Grid([(-4, 1)], 200))
-        >>> round(float(pfp.exit_rate(neuron, u, 0.0)), 5)
-        2.0
+        >>> u = pfp.solve(neuron, pfp.Grid([(-4, 1)], 100))
+        >>> print(f"{pfp.exit_rate(neuron, u):.3f}")  # it climbs from 0 to 1 at a speed of 2
+        2.000
     """
     _checks.instance("sde", sde, PeriodicSDE)
     if not exits_of(sde):

@@ -84,6 +84,7 @@ def fit_model(
         key: for the paths behind the fit's picture. The estimates do not depend on it.
         bounds: `(low, high)` for any of the parameters, with None for no limit.
         max_iterations: of the optimiser, on each of the approximation and the likelihood itself.
+        progress: whether slow work shows a bar.
 
     Returns:
         A `ModelFit`, with `parameters`, `standard_errors`, `log_likelihood`, `aic`, `sde` and
@@ -94,8 +95,12 @@ def fit_model(
         ConvergenceError: if no maximum is found. It gives the parameters that were reached.
 
     Example:
-        >>> model = lambda rate, noise: pfp.models.linear(-rate, noise=noise)
-        >>> fit = pfp.fit_model(model, {"rate": 1.0, "noise": 1.0}, times, states)
+        >>> def model(noise):
+        ...     return pfp.models.linear(-1.0, 0.0, noise)  # dX = −X dt + noise dW
+        >>> times = 10.0 * np.arange(41)  # so far apart that each state is N(0, noise²/2)
+        >>> fit = pfp.fit_model(model, {"noise": 1.0}, times, np.resize([0, 1, -1, 2], 41))
+        >>> print(f"{fit.parameters['noise']:.2f} ± {fit.standard_errors['noise']:.2f}")
+        1.73 ± 0.19
     """
     seed = seed_of(_checks.random_key(jax.random.key(0) if key is None else key))
     iterations = _checks.count("max_iterations", max_iterations)

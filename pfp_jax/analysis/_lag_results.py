@@ -43,16 +43,26 @@ class Correlation(_Curve):
     """C(τ) = Cov(fn(X(t)), other(X(t + τ))).
 
     Attributes:
+        lags: the values of τ.
         values: at the `lags`, and of their shape.
         errors: on a grid, how far each value moves on a coarser one in a smaller box. From samples,
             half the width of a 95% interval, with what the step and the spacing may add.
         standard_error: of each value, or None on a grid.
         variance: C(0).
+        settings: what the method was asked for, and what it chose.
+        diagnostics: what it measured, with any `"warnings"` that it gave.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, so C(τ) = exp(−|τ|)/2
+        >>> c = pfp.correlation(sde, lambda x: x[0], [0, 1], grid=pfp.Grid([(-5, 5)], 64))
+        >>> print(f"{c.variance:.3f}", c.errors.max() < 1e-3)
+        0.500 True
     """
 
     lags: Float[AnyArray, "*shape"]
 
     def plot(self, *, ax: Any = None) -> "Figure":
+        """C(τ) with its errors, in a new figure or in the Matplotlib axes `ax`."""
         from pfp_jax import plot
 
         return plot.correlation(self, ax=ax)
@@ -66,6 +76,7 @@ class PowerSpectrum(_Curve):
     """The whole spectrum is S(ω) + 2π Σₙ lines[n] δ(ω − nΩ), with Ω the forcing's frequency.
 
     Attributes:
+        frequencies: the angular frequencies ω.
         values: the continuous part S(ω) = ∫ C(τ) exp(−iωτ) dτ, at the `frequencies`.
         errors, standard_error: as those of a `Correlation`.
         variance: C(0), which is ∫ S dω / 2π over all ω.
@@ -73,6 +84,14 @@ class PowerSpectrum(_Curve):
             nΩ, for negative n too. A term A cos(Ωt − φ) gives A²/4 at n = 1 and at n = −1.
         signal_to_noise: 2π lines[1] / S(Ω), the first line's weight over the spectrum beneath it.
         line_errors, signal_to_noise_error: like `errors`.
+        settings: what the method was asked for, and what it chose.
+        diagnostics: what it measured, with any `"warnings"` that it gave.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, so S(ω) = 1/(1 + ω²)
+        >>> s = pfp.power_spectrum(sde, lambda x: x[0], [0, 2], grid=pfp.Grid([(-5, 5)], 64))
+        >>> print(f"{s.lines[1]:.3f} {s.signal_to_noise:.2f}")  # 1/8 and π/2
+        0.125 1.57
     """
 
     frequencies: Float[AnyArray, "*shape"]
@@ -83,6 +102,7 @@ class PowerSpectrum(_Curve):
     signal_to_noise_error: Float[AnyArray, ""]
 
     def plot(self, *, ax: Any = None) -> "Figure":
+        """S(ω) with its errors and its lines, in a new figure or in the Matplotlib axes `ax`."""
         from pfp_jax import plot
 
         return plot.power_spectrum(self, ax=ax)

@@ -61,6 +61,7 @@ def log_likelihood(
     make one plain call at typical parameters first.
 
     Args:
+        sde: the model, with no absorbing walls.
         times: numbers, dates or durations, as for `histogram`, in any order. A list of such
             arrays, or leading axes, hold independent records.
         states: shape `(..., samples, dim)`, or a list with an array for each record. A sample with
@@ -82,8 +83,9 @@ def log_likelihood(
         A number. It is −∞, with a warning, if the model finds an observation impossible.
 
     Example:
-        >>> sde = pfp.models.double_well()
-        >>> pfp.log_likelihood(sde, [0.0, 0.7, 2.0], [1.0, 0.6, -0.9])
+        >>> sde = pfp.models.linear(-1.0, 0.0, 2**0.5)  # after a long wait, X is N(0, 1)
+        >>> print(f"{pfp.log_likelihood(sde, [0.0, 10.0], [0.0, 1.0]):.3f}")  # −(1 + log 2π)/2
+        -1.419
     """
     _checks.instance("sde", sde, PeriodicSDE)
     sde = sde._checked()

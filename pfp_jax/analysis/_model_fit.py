@@ -26,15 +26,30 @@ _MOST_PERIODS = 40
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ModelFit(Result):
-    """The maximum of a likelihood.
+    """The maximum of a likelihood, as `fit_model` finds it.
 
     Attributes:
-        covariance: of the estimates, in the order of `guess`, with arrays flattened.
+        estimates: all the `parameters` in one vector, in the order of `guess`, with arrays
+            flattened.
+        covariance: of the estimates.
+        shapes: each parameter's name and shape.
+        log_likelihood: at the maximum, given each record's first state.
+        period: the fitted model's.
         times, states: the samples that were used, by record and then by time.
         records: the number of the record that each belongs to.
         residuals: for each sample and coordinate, the probability that the model gave to a lower
             value, from the sample before. They are uniform if the model is right. The first sample
             of a record has NaN.
+        settings: the `method`, `level` and `jumps` of the likelihood, to hand to `log_likelihood`.
+        diagnostics: the checks of the residuals, and any `"warnings"`.
+
+    Example:
+        >>> def model(noise):
+        ...     return pfp.models.linear(-1.0, 0.0, noise)  # dX = −X dt + noise dW
+        >>> times = 10.0 * np.arange(41)  # so far apart that each state is N(0, noise²/2)
+        >>> fit = pfp.fit_model(model, {"noise": 1.0}, times, np.resize([0, 1, -1, 2], 41))
+        >>> print(f"{fit.log_likelihood:.1f} {fit.aic:.1f}")  # the first is −20 log 3πe
+        -64.9 131.7
     """
 
     shapes: Shapes = field(metadata=STATIC)
@@ -53,6 +68,7 @@ class ModelFit(Result):
 
     @property
     def parameters(self) -> dict[str, Any]:
+        """The estimates, as a dict like `guess`."""
         return by_name(self.shapes, np.asarray(self.estimates))
 
     @property
@@ -98,7 +114,10 @@ class ModelFit(Result):
         return np.quantile(np.asarray(paths.states[:, :_PHASES], float), LEVELS, axis=0)
 
     def plot(self, axis: int = 0, **options: Any) -> "Figure":
-        """See `pfp.plot.fitted_record`."""
+        """The record's coordinate `axis` on the model's quantiles, and its residuals.
+
+        It takes the `options` of `pfp.plot.fitted_record`.
+        """
         from pfp_jax.plot import fitted_record
 
         return fitted_record(self, axis, **options)

@@ -88,7 +88,28 @@ def _mean_drift(sde: PeriodicSDE, density: AdaptedDensity, axis: int, t: Time | 
 
 
 def current(sde: PeriodicSDE, density: GridDensity, t: Time) -> Float[AnyArray, "*shape dim"]:
-    """The probability current Jᵢ = fᵢu − ½ Σⱼ ∂ⱼ(Σᵢⱼu) at one time, at the cell centres."""
+    """The probability current, Jᵢ = fᵢu − ½ Σⱼ ∂ⱼ(Σᵢⱼu), where Σ = σσᵀ.
+
+    The Fokker–Planck equation is ∂ₜu + ∇·J = 0.
+
+    Args:
+        sde: the model, with no absorbing walls.
+        density: the model's, on a grid.
+        t: one time.
+
+    Returns:
+        J at the cell centres, of shape `(*shape, dim)`.
+
+    References:
+        H. Risken, The Fokker–Planck Equation, 2nd edition, Springer (1989).
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
+        >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
+        >>> flow = pfp.current(sde, u, 0.0)
+        >>> print(f"{flow.sum() * u.grid.cell_volume:.3f}")  # ∫J dx is the speed of the mean
+        0.500
+    """
     check_density(sde, density)
     refuse_absorbing(sde, "pfp.current")
     if isinstance(density, AdaptedDensity):
@@ -100,7 +121,24 @@ def current(sde: PeriodicSDE, density: GridDensity, t: Time) -> Float[AnyArray, 
 def mean_velocity(
     sde: PeriodicSDE, density: GridDensity, axis: int = 0, t: Time | None = None
 ) -> Float[AnyArray, ""]:
-    """∫J dx around the circle `axis`: the mean speed at time `t`, or over the period by default."""
+    """∫J dx around a circle: the velocity of a ratchet, or the mean frequency of an oscillator.
+
+    Args:
+        sde: the model, with no absorbing walls.
+        density: the model's, on a grid that covers the whole circle.
+        axis: a coordinate that is a `Circle`.
+        t: one time. By default, the mean over the period.
+
+    Returns:
+        The velocity, in the coordinate's units per unit of time.
+
+    Example:
+        >>> axes = {0: pfp.Circle(0, 2 * np.pi)}
+        >>> sde = pfp.PeriodicSDE(lambda t, x: 2 - jnp.cos(x), 0.1, 1.0, 1, axes=axes)
+        >>> u = pfp.solve(sde, pfp.Grid([(0, 2 * np.pi)], 64))
+        >>> print(f"{pfp.mean_velocity(sde, u):.2f}")  # with no noise it would be √3
+        1.73
+    """
     check_density(sde, density)
     refuse_absorbing(sde, "pfp.mean_velocity")
     (axis,) = _checks.axis_list("axis", [axis], sde.dim)
@@ -120,16 +158,41 @@ def mean_velocity(
 
 
 class Harmonics(NamedTuple):
-    """E fn(Xₜ) = Σₙ amplitude[n] cos(nωt − lag[n]). Entry 0 is the mean, with its sign."""
+    """E fn(Xₜ) = Σₙ amplitude[n] cos(nωt − lag[n]), where ω = 2π/T.
+
+    Attributes:
+        amplitude: of each harmonic. Entry 0 is the mean, with its sign.
+        lag: of each, in radians from −π to π. Entry 0 is zero.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
+        >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
+        >>> amplitude, lag = pfp.harmonics(u, lambda x: x[0] ** 2)
+        >>> print(f"{amplitude[0]:.3f} {amplitude[2]:.3f}")  # E X² = 3/4 − sin(2t)/4
+        0.750 0.250
+    """
 
     amplitude: Float[AnyArray, "count+1 ..."]
     lag: Float[AnyArray, "count+1 ..."]
 
 
 def harmonics(density: GridDensity, fn: Function, count: int = 3) -> Harmonics:
-    """The mean of a real observable and its first `count` harmonics, with lags in radians.
+    """The Fourier series of an expectation: E fn(Xₜ) = Σₙ amplitude[n] cos(nωt − lag[n]).
 
-    As in `expect`, `fn` may give an array, and may jump or have kinks.
+    Args:
+        density: a periodic density on a grid.
+        fn: a real JAX function of one point. It may give an array, and may jump or have kinks.
+        count: how many harmonics to give, besides the mean.
+
+    Returns:
+        `Harmonics`, a pair of arrays `amplitude` and `lag`. Entry 0 is the mean.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
+        >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
+        >>> amplitude, lag = pfp.harmonics(u, lambda x: x[0])
+        >>> print(f"{amplitude[1]:.3f} {lag[1] / np.pi:.3f}")  # E X = cos(t − 3π/4)/√2
+        0.707 0.750
     """
     _checks.instance("density", density, GridDensity)
     if density._batch_shape:

@@ -56,13 +56,15 @@ def sweep(
     Args:
         fn: gives a number, an array or a dict of those. It should depend on its arguments alone:
             tracing runs its Python only once, and a worker has its own copy of every variable.
-        parameters: a dict, for names that the options below would hide. Usually they are keywords.
-            A list or an array is swept, and any other value is passed to every call.
+        **more: the parameters of `fn`, by name. A list or an array is swept, and any other value is
+            passed to every call.
+        parameters: the same in a dict, for names that the options below would hide.
         batch: the points in one batch, or 0 for plain calls alone. By default, up to 64 on a CPU.
         workers: how many processes, by default one for each core. They compute on the CPU. With 0,
             plain calls run in this process.
         checkpoint: a file in which to save the points every `checkpoint_every` seconds, and on
             SIGTERM or Ctrl-C. The same call goes on from it, and tries failed points again.
+        progress: whether a slow sweep shows a bar.
 
     Returns:
         A dimension for each swept parameter, and a variable for each entry of the dict, or else
@@ -70,12 +72,12 @@ def sweep(
         `cause` holds its warnings or its error. One `AccuracyWarning` counts such points.
 
     Example:
-        >>> def response(noise, amplitude):
-        ...     sde = pfp.models.double_well(noise=noise, amplitude=amplitude)
-        ...     u = pfp.solve(sde, pfp.Grid([(-3, 3)], 64, 16))
-        ...     return pfp.harmonics(u, lambda x: x[0]).amplitude[1]
-        >>> found = pfp.sweep(response, noise=[0.5, 0.6, 0.7], amplitude=[0.1, 0.2])
-        >>> found["value"].plot.line(x="noise")
+        >>> def variance(noise, rate):
+        ...     u = pfp.solve(pfp.models.linear(-rate, 0.0, noise), pfp.Grid([(-5, 5)], 64))
+        ...     return u.expect(lambda x: x[0] ** 2, 0.0)
+        >>> found = pfp.sweep(variance, noise=[1.0, 1.5], rate=[1.0, 2.0], batch=0, workers=0)
+        >>> print(f"{found['value'].sel(noise=1.0, rate=2.0):.3f}")  # noise² / 2 rate
+        0.250
     """
     points = _checked_points(fn, parameters, more)
     batch = None if batch is None else _checks.count("batch", batch, 0)

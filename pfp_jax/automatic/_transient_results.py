@@ -107,6 +107,18 @@ class Evolution(_FromStart):
     """The law of X(t) for t0 ≤ t ≤ t0 + duration. Call it as `flow(t, x)` for the density.
 
     With absorbing walls it is the law of the paths that are left, and integrates to `mass(t)`.
+
+    Attributes:
+        t0, duration: the span of the model's own time that it covers.
+        period, dim: the model's.
+        settings: what `evolve` was asked for, and what it chose.
+        diagnostics: what it measured, with its `error_estimate` and any `"warnings"`.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
+        >>> flow = pfp.evolve(sde, [0.0], 4.0, grid=pfp.Grid([(-5, 5)], 64))
+        >>> print(f"{flow.expect(lambda x: x[0], np.pi):.3f}")  # (sin t − cos t + exp(−t))/2
+        0.522
     """
 
     duration: Float[AnyArray, "*batch"]
@@ -130,7 +142,7 @@ class Evolution(_FromStart):
         return xp.where(is_inside, nearest, np.nan)
 
     def __call__(self, t: Time, x: Points) -> Float[AnyArray, "..."]:
-        """The density at one time, and at points of shape `(..., dim)`."""
+        """The density at one time `t`, and at points `x` of shape `(..., dim)`."""
 
         def read(flow: Self) -> Float[AnyArray, "..."]:
             flow._check_resolved(time := flow._within(as_time(t)))
@@ -148,20 +160,21 @@ class Evolution(_FromStart):
             )
 
     def expect(self, fn: Function, t: Time) -> Inexact[AnyArray, "..."]:
-        """∫ fn(x) u(t, x) dx, for a JAX function of one point. It may give an array, or jump.
+        """∫ fn(x) u(t, x) dx at one time `t`, for a JAX function `fn` of one point.
 
-        With absorbing walls, divide by `mass(t)` for the mean over the paths that are left.
+        It may give an array, or jump. With absorbing walls, divide by `mass(t)` for the mean over
+        the paths that are left.
         """
         return self._each(
             lambda flow: flow._law.expect(as_observable(fn), flow._within(as_time(t)))
         )
 
     def mass(self, t: Times) -> Float[AnyArray, "*times"]:
-        """The probability of not having been absorbed, at one time or many."""
+        """The probability of not having been absorbed, at one time `t` or many."""
         return self._each(lambda flow: flow._law.mass(flow._within(_as_times(t)))[()])
 
     def error(self, t: Times) -> Float[AnyArray, "*times"]:
-        """An estimate of the density's relative L2 error. It is large just after a point start."""
+        """The density's estimated relative L2 error at `t`, large just after a point start."""
 
         def read(flow: Self) -> Float[AnyArray, "*times"]:
             ages = flow._within(_as_times(t)) - flow.t0
@@ -184,7 +197,10 @@ class Evolution(_FromStart):
         return Film(grid, times, lambda t: self._law.marginal(self._within(t), axes, grid.points))
 
     def plot(self, t: float | None = None, **options: Any) -> "Figure":
-        """One coordinate through all the time, or two at the end; see `pfp.plot.heat_map`."""
+        """One coordinate through all the time, or two at `t`, which by default is the end.
+
+        It takes the `options` of `pfp.plot.heat_map`.
+        """
         from pfp_jax.plot import heat_map  # late, as plot sits above this and is slow to load
 
         return heat_map(self, t, **options)
@@ -201,6 +217,17 @@ class FirstPassage(_FromStart):
         mean, variance: of τ. They are infinite if their integrals diverge.
         exits: for each absorbing wall, its coordinate and "low" or "high"; then (None, "region").
         shares: the probability of leaving by each. What they lack of 1 never leaves.
+        t0: the model's time at the start.
+        period, dim: the model's.
+        settings: what `first_passage` was asked for, and what it chose.
+        diagnostics: what it measured, with its `error_estimate` and any `"warnings"`.
+
+    Example:
+        >>> walls = pfp.Walls(-jnp.inf, 1.0, absorbing="high")
+        >>> sde = pfp.PeriodicSDE(lambda t, x: 2 + 0 * x, 1.0, 1.0, 1, axes={0: walls})
+        >>> passage = pfp.first_passage(sde, 0.0, grid=pfp.Grid([(-4, 1)], 100))
+        >>> print(f"{passage.mean:.3f} {passage.variance:.3f}")  # exactly 1/2 and 1/8
+        0.500 0.125
     """
 
     mean: Float[AnyArray, "*batch"]
@@ -212,7 +239,7 @@ class FirstPassage(_FromStart):
     _means: GridMeans | None = None
 
     def survival(self, t: Times) -> Float[AnyArray, "*times"]:
-        """P(τ > t), at one time or many."""
+        """P(τ > t), at one time `t` since the start or at many."""
 
         def read(passage: Self) -> Float[AnyArray, "*times"]:
             xp = namespace(times := _as_times(t), passage)
@@ -222,7 +249,10 @@ class FirstPassage(_FromStart):
         return self._each(read)
 
     def density(self, t: Times, exit: int | None = None) -> Float[AnyArray, "*times"]:
-        """−d/dt of the survival; or its part that leaves by one of the `exits`, given by number."""
+        """−d/dt of the survival, at one time `t` since the start or at many.
+
+        With `exit`, a position in `exits`, it is the part that leaves there.
+        """
         if exit is not None and exit not in range(len(self.exits)):
             raise ValueError(
                 f"`exit` must be a number from 0 to {len(self.exits) - 1}, for one of the exits "
@@ -238,7 +268,7 @@ class FirstPassage(_FromStart):
         return self._each(read)
 
     def mean_from(self, t: Time, x: Points) -> Float[AnyArray, "..."]:
-        """The mean time to an exit from other starts: states `(..., dim)` at the model's time t.
+        """The mean time to an exit from other states `x`, `(..., dim)`, at the model's time `t`.
 
         It is periodic in t, and NaN beyond the walls and where the grid's box is too near its end.
         """
@@ -269,7 +299,7 @@ class FirstPassage(_FromStart):
         return np.linspace(0, last, count)
 
     def plot(self, **options: Any) -> "Figure":
-        """The density by each exit, and the survival; see `pfp.plot.passage`."""
+        """The density by each exit, and the survival, with the `options` of `pfp.plot.passage`."""
         from pfp_jax.plot import passage  # late, as plot sits above this and is slow to load
 
         return passage(self, **options)

@@ -125,6 +125,17 @@ class AdaptedDensity(GridDensity):
 
     Calls, expectations and marginals read it from a finer mesh of its own. `values` only samples
     it, on `grid`, and may miss its finest features.
+
+    Attributes:
+        grid: the cells on which `values`, pictures and xarray sample it.
+        period, settings, diagnostics: as for any `GridDensity`.
+
+    Example:
+        `periodic_density` returns one where it needs to, as in `examples/strange_attractor.py`. Any
+        code for a `GridDensity` reads it.
+
+        >>> issubclass(pfp.AdaptedDensity, pfp.GridDensity)
+        True
     """
 
     _mesh: Mesh
@@ -138,6 +149,9 @@ class AdaptedDensity(GridDensity):
         settings: Record,
         diagnostics: Record,
     ) -> "AdaptedDensity":
+        """From a solver's `mesh` and the `bounds` to show, with its `period`, `settings` and
+        `diagnostics`.
+        """
         grid, timeline = _view_grid(mesh, bounds), Layers(_VIEW_LAYERS, points=2)
         return cls(
             grid=grid,

@@ -24,7 +24,22 @@ Rule = tuple[Float[np.ndarray, "groups n dim"], Float[np.ndarray, "groups n"]]
 
 
 class Density(abc.ABC):
-    """A time-periodic probability density u(t, x)."""
+    """A time-periodic probability density, u(t + T, x) = u(t, x).
+
+    It is the base class of `GridDensity` and `NeuralDensity`. Code that uses only what is listed
+    here works with whichever of them `periodic_density` returns.
+
+    Attributes:
+        period: T.
+        settings: what the method was asked for, and what it chose.
+        diagnostics: what it measured, with any `"warnings"` that it gave.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
+        >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
+        >>> print(isinstance(u, pfp.Density), f"{u.expect(lambda x: x[0], 0.0):.3f}")
+        True -0.500
+    """
 
     period: float | Float[AnyArray, "*batch"]
     settings: Record
@@ -37,15 +52,15 @@ class Density(abc.ABC):
 
     @abc.abstractmethod
     def __call__(self, t: Time, x: Points) -> Float[AnyArray, "..."]:
-        """u at one time, taken modulo the period, and points of shape `(..., dim)`."""
+        """u at one time `t`, taken modulo the period, and points `x` of shape `(..., dim)`."""
 
     @abc.abstractmethod
     def expect(self, fn: Function, t: Time) -> Inexact[AnyArray, "..."]:
-        """∫ fn(x) u(t, x) dx, for a JAX function of one point."""
+        """∫ fn(x) u(t, x) dx at one time `t`, for a JAX function `fn` of one point."""
 
     @abc.abstractmethod
     def marginal(self, axes: int | Sequence[int]) -> "GridDensity":
-        """The density of one coordinate, or of several in the order given."""
+        """The density of the one coordinate `axes`, or of several in the order given."""
 
     @abc.abstractmethod
     def _quadrature(self, t: float) -> tuple[Float[np.ndarray, "n dim"], Float[np.ndarray, " n"]]:
@@ -82,7 +97,7 @@ class Density(abc.ABC):
         return summary(title + text, {name: self.diagnostics[name] for name in shown})
 
     def plot(self, t: float | None = None, **options: Any) -> "Figure":
-        """A heat map; see `pfp.plot.heat_map`."""
+        """A heat map at the time `t`. It takes the `options` of `pfp.plot.heat_map`."""
         from pfp_jax.plot import heat_map  # late, as plot sits above the core and is slow to load
 
         return heat_map(self, t, **options)

@@ -7,15 +7,46 @@ import warnings
 
 
 class AccuracyWarning(UserWarning):
-    """A result was returned, but it may be less accurate than it looks."""
+    """A result was returned, but it may be less accurate than it looks.
+
+    The message says what to change, and the result keeps it in `diagnostics["warnings"]`. To stop
+    at the first one, call `warnings.simplefilter("error", pfp.AccuracyWarning)`.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     u = pfp.solve(pfp.models.linear(), pfp.Grid([(-1, 1)], 64))  # too small a box
+        >>> print(caught[0].category.__name__, u.status.name)
+        AccuracyWarning INACCURATE
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """A computation did not reach an answer."""
+    """A computation did not reach an answer.
+
+    A solve missed its tolerance, most paths blew up, or the model has no periodic density.
+
+    Example:
+        >>> try:
+        ...     pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64), max_iterations=1)
+        ... except pfp.ConvergenceError:
+        ...     print("One iteration is too few.")
+        One iteration is too few.
+    """
 
 
 class TooLargeError(ValueError, MemoryError):
-    """A request needs more memory than this process may use, or is beyond a stated limit."""
+    """A request needs more memory than this process may use, or is beyond a stated limit.
+
+    It is raised before the work starts, and says what to reduce.
+
+    Example:
+        >>> try:
+        ...     pfp.solve(pfp.models.ring(), pfp.Grid([(-3, 3)] * 2, 10**5))
+        ... except pfp.TooLargeError:
+        ...     print("Ten billion cells are too many.")
+        Ten billion cells are too many.
+    """
 
 
 def quietly() -> warnings.catch_warnings:

@@ -56,7 +56,19 @@ class Basis(NamedTuple):
 class FittedFunction(Result):
     """A periodic function of time and state, fitted to paths at each of its `times`.
 
+    `floquet` gives its backward eigenfunctions in this form when it works from paths.
     It means something only where paths go: `states` holds some of theirs at each of those times.
+
+    Attributes:
+        period: T.
+        states: shape `(times, n, dim)`.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
+        >>> spectrum = pfp.floquet(sde, key=jax.random.key(0), method="paths", tolerance=0.2)
+        >>> q = spectrum.backward[1]  # linear in x, with a slope of √2
+        >>> print(f"{abs(q(0.0, [0.0]) - q(0.0, [-1.0])):.0f}")
+        1
     """
 
     period: float
@@ -68,14 +80,16 @@ class FittedFunction(Result):
 
     @property
     def dim(self) -> int:
+        """The number of coordinates."""
         return len(self._circles)
 
     @property
     def times(self) -> Float[AnyArray, " times"]:
+        """The equally spaced times at which it was fitted."""
         return on_host(self.period) * np.arange(len(self.states)) / len(self.states)
 
     def __call__(self, t: Time, x: Points) -> Inexact[AnyArray, "..."]:
-        """At one time, taken modulo the period, and points of shape `(..., dim)`.
+        """At one time `t`, taken modulo the period, and points `x` of shape `(..., dim)`.
 
         Between its `times` it is interpolated in a frame that moves and spreads with the paths.
         """

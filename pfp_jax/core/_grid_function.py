@@ -41,7 +41,20 @@ class Timeline(Protocol):
 class GridFunction(Result):
     """A periodic function of time and state, known at the centres of a grid's cells.
 
+    The eigenfunctions from `floquet` are of this kind, and so is a `GridDensity`. It is not built
+    by hand.
+
     One that came out of `jax.vmap` is a batch, and what is read from it has the batch's axes first.
+
+    Attributes:
+        grid: its cells and layers.
+        period: T.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
+        >>> q = pfp.floquet(sde, pfp.Grid([(-5, 5)], 64)).backward[1]  # linear in x
+        >>> print(f"{abs(q(0.0, [1.0]) - q(0.0, [0.0])):.2f}")  # its slope is √2
+        1.41
     """
 
     grid: Grid = field(metadata=STATIC)
@@ -56,6 +69,7 @@ class GridFunction(Result):
 
     @property
     def dim(self) -> int:
+        """The number of coordinates."""
         return self.grid.dim
 
     @property
@@ -118,7 +132,7 @@ class GridFunction(Result):
         return namespace(layers).stack(layers, axis=-self.dim - 1)
 
     def at(self, t: Time) -> Inexact[AnyArray, "*batch shape"]:
-        """The function at any one time, at the cell centres."""
+        """The function at any one time `t`, at the cell centres."""
         if self._batch_shape:
             return self._for_each(lambda member: member.at(t))
         return self._at(as_time(t) / on_host(self.period))
@@ -130,7 +144,7 @@ class GridFunction(Result):
         return (weights.reshape(-1, *[1] * self.dim) * layers).sum(axis=time_axis)
 
     def __call__(self, t: Time, x: Points) -> Inexact[AnyArray, "..."]:
-        """Interpolate to one time and points of shape `(..., dim)`; zero outside the box."""
+        """Its values at one time `t` and points `x` of shape `(..., dim)`; 0 outside the box."""
         if self._batch_shape:
             return self._for_each(lambda member: member(t, x))
         with jax.named_scope(SMOOTH):

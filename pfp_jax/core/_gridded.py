@@ -36,10 +36,23 @@ _PERIOD_TOLERANCE = 1e-6
 class GridDensity(GridFunction, Density):
     """A periodic density on a grid. Each layer integrates to the probability of the box.
 
+    `solve`, `monte_carlo`, `histogram` and `project` return one, and `from_values` wraps your own.
+    Call it as `u(t, x)` at any time and any points.
+
     Attributes:
+        grid: its cells and layers.
+        period: T.
         values: shape `(layers, *shape)`, at `times` and the cell centres `grid.axes`.
-        settings: what the method was asked for and what it chose.
-        diagnostics: what it measured, with any `"warnings"` it gave.
+        settings: what the method was asked for, and what it chose.
+        diagnostics: what it measured, with any `"warnings"` that it gave.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
+        >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
+        >>> print(f"{u(0.0, [-0.5]):.3f}")  # the peak is 1/√π
+        0.564
+        >>> print(f"{u.expect(lambda x: x[0] > -0.5, 0.0):.3f}")  # a probability
+        0.500
     """
 
     settings: Record
@@ -55,7 +68,13 @@ class GridDensity(GridFunction, Density):
     def from_values(
         cls, grid: Grid, values: Float[ArrayLike, " layers *shape"], period: float
     ) -> "GridDensity":
-        """Your own estimate at the layers and cell centres, to `project` or to draw."""
+        """Your own estimate, to `project` or to draw.
+
+        Args:
+            grid: the cells and layers at which it is known.
+            values: shape `(layers, *shape)`. Layer k is at the time kT/layers.
+            period: T.
+        """
         _checks.instance("grid", grid, Grid)
         if is_traced(values):
             raise TypeError(
@@ -146,10 +165,14 @@ class GridDensity(GridFunction, Density):
         return rules.integrate(observable, at_centres, layers).reshape(len(layers), *shape)
 
     def expect(self, fn: Function, t: Time) -> Inexact[AnyArray, "..."]:
-        """∫ fn(x) u(t, x) dx over the box, for a JAX function of one point.
+        """∫ fn(x) u(t, x) dx over the box.
 
-        `fn` may give an array, may be complex, and may jump or have kinks: `x[0] > 0` gives a
-        probability. If much of the expectation lies outside the box, a plain call warns.
+        If much of the expectation lies outside the box, a plain call warns.
+
+        Args:
+            fn: a JAX function of one point. It may give an array, may be complex, and may jump or
+                have kinks: `x[0] > 0` gives a probability.
+            t: one time.
         """
         if self._batch_shape:
             return self._for_each(lambda member: member.expect(fn, t))
@@ -186,7 +209,7 @@ class GridDensity(GridFunction, Density):
         )
 
     def marginal(self, axes: int | Sequence[int]) -> "GridDensity":
-        """The density of one coordinate, or of several in the order given, within the box."""
+        """The density of the one coordinate `axes`, or of several in that order, within the box."""
         kept = _checks.axis_list("axes", axes, self.grid.dim)
         return dataclasses.replace(
             self._frame_of(kept),

@@ -22,6 +22,18 @@ class Status(enum.IntEnum):
 
     Where a plain call warns, a traced one has the status INACCURATE. Where a plain call raises
     an error from the model's values, a traced one has one of the later statuses.
+
+    Attributes:
+        OK: nothing is in doubt.
+        INACCURATE: the values are kept, but are doubtful. Read the error estimate.
+        NOT_CONVERGED: a plain call would raise a `ConvergenceError`.
+        NOT_FINITE: a coefficient or a start is not finite, or lies beyond the walls.
+        NOT_PERIODIC: a coefficient does not repeat in time, or around a circle.
+
+    Example:
+        >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
+        >>> print(u.status.name)
+        OK
     """
 
     OK = 0

@@ -37,6 +37,17 @@ class WalledDensity(GridDensity):
     refractory. With none it is quasi-stationary: the law of the paths that have not been absorbed.
     `pfp.exit_rate` reads the flux. Where a wall moves, `values` samples the density on the fixed
     `grid`, but calls and expectations follow the wall.
+
+    Attributes:
+        grid, period, settings: as for any `GridDensity`.
+        diagnostics: also hold the mean `firing_rate` or `escape_rate`, and the `refractory_mass`.
+
+    Example:
+        >>> walls = pfp.Walls(-jnp.inf, 1.0, absorbing="high", reset=0.0, refractory=0.5)
+        >>> neuron = pfp.PeriodicSDE(lambda t, v: 2 + 0 * v, 1.0, 1.0, 1, axes={0: walls})
+        >>> u = pfp.solve(neuron, pfp.Grid([(-4, 1)], 100))
+        >>> print(f"{u.expect(lambda v: 1.0, 0.0):.3f}")  # it climbs for 0.5, then rests for 0.5
+        0.500
     """
 
     _rates: Float[AnyArray, "*batch nodes exits"]
@@ -161,7 +172,7 @@ class WalledDensity(GridDensity):
         return self._integrate(Observable.of(in_box, self.dim), layers)
 
     def expect(self, fn: Function, t: Time) -> Inexact[AnyArray, "..."]:
-        """∫ fn(x) u(t, x) dx, as for any `GridDensity`. Refractory paths are not counted."""
+        """∫ fn(x) u(t, x) dx, with `fn` and `t` as for any `GridDensity`, over the free paths."""
         if self._batch_shape:
             return self._for_each(lambda member: member.expect(fn, t))
         layer, ends = self._now((self._nodal, self._ends), self._phase(t))

@@ -1,4 +1,4 @@
-"""Pooling the samples of jobs that differ only in their seeds."""
+"""Pooling the samples of jobs that differ only in their seeds, or of several records."""
 
 import dataclasses
 import math
@@ -10,6 +10,7 @@ import numpy as np
 from pfp_jax.core._concrete import as_plain
 from pfp_jax.core._errors import warn
 from pfp_jax.core._gridded import GridDensity
+from pfp_jax.core._identity import digest
 from pfp_jax.core._results import Record, Result, Status
 from pfp_jax.coupling._merging import check_same_set_up, comparable
 from pfp_jax.coupling._survival import HORIZON_SLACK, CouplingTimes
@@ -41,11 +42,30 @@ _UNKNOWN_MODEL = (
 
 
 def merge(results: Iterable[Sampled], *more: Sampled) -> Sampled:
-    """Pool results of `monte_carlo`, of `monte_carlo_at`, of `average` or of `coupling_times`.
+    """Pool independent samples of one model into one result, with a smaller error.
 
-    They need the same model and settings, apart from their sizes, and different seeds. Their
-    time steps may differ by a factor of two, as pilot runs choose them. They may have come out of
-    `jit`; of a batch from `vmap`, pass the members.
+    Runs need the same model and settings, apart from their sizes, and different seeds. Their time
+    steps may differ by a factor of two, as pilot runs choose them. They may have come out of `jit`;
+    of a batch from `vmap`, pass the members. Records need the same grid, period, `unit` and
+    `origin`.
+
+    Args:
+        results: a list of results of one of `monte_carlo`, `monte_carlo_at`, `average`,
+            `coupling_times` and `histogram`.
+        *more: further ones, so that `merge(a, b)` serves too.
+
+    Returns:
+        A result of the same kind. Merge first, and then project or fit.
+
+    Raises:
+        ValueError: if the results differ in their set-up, or hold the same samples twice.
+
+    Example:
+        >>> sde, grid = pfp.models.linear(), pfp.Grid([(-3, 3)], 12, layers=1)
+        >>> rng = np.random.default_rng(0)
+        >>> parts = [pfp.histogram(sde, grid, np.arange(n), rng.normal(size=n)) for n in (100, 300)]
+        >>> print(pfp.merge(parts).diagnostics["samples"])
+        400
     """
     given: list[Any] = [results, *more] if isinstance(results, Result) else [*results, *more]
     _check_one_kind(given)
@@ -53,6 +73,8 @@ def merge(results: Iterable[Sampled], *more: Sampled) -> Sampled:
     if isinstance(given[0], CouplingTimes):
         parts = [comparable(part) for part in given]
         merged = _times(parts, _joint_settings(parts) | check_same_set_up(parts))
+    elif _is_record(given[0]):
+        merged = _records([_as_plain(part) for part in given])
     else:
         parts = [_as_plain(part) for part in given]
         _check_same_chains(parts)
@@ -62,21 +84,27 @@ def merge(results: Iterable[Sampled], *more: Sampled) -> Sampled:
     return merged
 
 
+def _is_record(result: Any) -> bool:
+    return isinstance(result, GridDensity) and result.settings.get("method") == "histogram"
+
+
 def _is_sampled(result: Any) -> bool:
     if isinstance(result, GridDensity):
-        return result._exposure is not None and result.settings.get("method") == "monte-carlo"
+        is_counted = result.settings.get("method") in ("monte-carlo", "histogram")
+        return is_counted and result._exposure is not None
     return isinstance(result, PointDensity | Average | CouplingTimes)
 
 
 def _check_one_kind(parts: Sequence[Any]) -> None:
     wanted = (
-        "`results` must all come from one of monte_carlo, monte_carlo_at, average and "
-        "coupling_times"
+        "`results` must all come from one of monte_carlo, monte_carlo_at, average, "
+        "coupling_times and histogram"
     )
     if not parts:
         raise TypeError(f"{wanted}, but there are none.")
     for part in parts:
-        if not _is_sampled(part) or type(part) is not type(parts[0]):
+        is_alike = type(part) is type(parts[0]) and _is_record(part) == _is_record(parts[0])
+        if not _is_sampled(part) or not is_alike:
             title = str(part).partition("\n")[0]
             raise TypeError(f"{wanted}, but one is {title}. Merge first, then project or fit.")
 
@@ -107,13 +135,18 @@ def _differ(what: str) -> ValueError:
     return ValueError(f"`results` differ in their {what}. Merge only runs of one set-up.")
 
 
-def _check_same_chains(parts: Sequence[Any]) -> None:
+def _check_same_bins(parts: Sequence[Any]) -> None:
     first = parts[0]
     for part in parts[1:]:
         if not isinstance(part, Average) and part.grid != first.grid:
             raise _differ(f"grid: {first.grid} and {part.grid}")
         if not math.isclose(part.period, first.period, rel_tol=_FLOAT32):
             raise _differ(f"period: {first.period} and {part.period}")
+
+
+def _check_same_chains(parts: Sequence[Any]) -> None:
+    _check_same_bins(parts)
+    first = parts[0]
     for name in ("model", "fn"):
         if len({part.settings.get(name) for part in parts} - {None}) > 1:
             raise _differ(name)
@@ -202,6 +235,40 @@ def _histograms(parts: Sequence[Any], settings: dict[str, Any]) -> GridDensity:
         warnings,
         exits,
     )
+
+
+def _records(parts: Sequence[Any]) -> GridDensity:
+    """Histograms of data. A digest of its counts tells each apart, as a seed does a run."""
+    _check_same_bins(parts)
+    first, clocks = parts[0], [part.settings for part in parts]
+    for name in ("unit", "origin"):
+        if len(found := sorted({str(clock.get(name)) for clock in clocks})) > 1:
+            raise ValueError(
+                f"`results` differ in their {name}, {found[0]} and {found[1]}, so their phases do "
+                f"not match. Pass the same `{name}` to each call of histogram."
+            )
+    if any(part._edges != first._edges for part in parts):
+        raise _differ("circles or walls")
+    digests = [
+        own for part in parts for own in part.settings.get("records", [digest(part._groups)])
+    ]
+    if len(set(digests)) < len(digests):
+        raise ValueError("`results` hold the same record twice. Merge each histogram once.")
+    totals = {
+        name: sum(part.diagnostics[name] for part in parts)
+        for name in ("samples", "gaps", "not_finite")
+    }
+    pooled = density_from_counts(
+        np.sum([part._groups for part in parts], axis=0),
+        np.sum([part._exposure for part in parts], axis=0) / first.grid.cell_volume,
+        first.grid,
+        first.period,
+        first._edges,
+        {**first.settings, "records": digests},
+        diagnostics={},
+        warnings=[text for text in _warnings_of(parts) if not text.startswith(_LITTLE_MASS)],
+    )
+    return dataclasses.replace(pooled, diagnostics=Record(**{**pooled.diagnostics, **totals}))
 
 
 def _points(parts: Sequence[Any], settings: dict[str, Any]) -> PointDensity:

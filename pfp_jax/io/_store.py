@@ -126,8 +126,23 @@ def save(result: Any, path: Any, *, overwrite: bool = True, note: str = "") -> N
     Any other that does waits until the file is whole, and raises whatever the first one raised.
 
     Args:
+        result: any result of this package, or the dataset of a sweep.
+        path: the file, whose name by custom ends in ".nc".
         overwrite: whether an existing file may be replaced.
         note: any text to keep with it, as the attribute `history`.
+
+    Returns:
+        Nothing.
+
+    Raises:
+        FileExistsError: if the file exists and `overwrite` is false.
+
+    Example:
+        >>> import xarray
+        >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
+        >>> pfp.save(u, "u.nc")
+        >>> print(*xarray.load_dataset("u.nc")["density"].dims)  # any NetCDF reader opens it
+        t x0
     """
     dataset, path = to_dataset(result, note), _files.as_path("path", path)
     arrays = [variable.values for variable in dataset.variables.values()]
@@ -142,7 +157,20 @@ def load(path: Any, *, network: Any = None) -> Any:
     """Read what `save` wrote. No code in the file is run.
 
     Args:
+        path: the file.
         network: for a density trained with a network of your own, what you passed to `train`.
+
+    Returns:
+        The result, of the class that was saved, with its settings and diagnostics.
+
+    Raises:
+        ValueError: if the file is damaged, is not ours, or has a newer format.
+
+    Example:
+        >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
+        >>> pfp.save(u, "u.nc")
+        >>> print(pfp.load("u.nc")(1.0, [0.5]) == u(1.0, [0.5]))
+        True
     """
     path = _files.as_path("path", path)
     dataset = _netcdf.read(path)

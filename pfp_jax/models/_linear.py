@@ -141,9 +141,22 @@ class Linear(PeriodicSDE):
 def linear(
     matrix: Any = -1.0, forcing: Any = jnp.sin, noise: Any = 1.0, period: float = 2 * math.pi
 ) -> Linear:
-    """dX = (A(t) X + b(t)) dt + σ(t) dW, with `exact_density(t, x)` and `exact_moments(t)`.
+    """dX = (A(t) X + b(t)) dt + σ(t) dW, whose periodic density is Gaussian in any dimension.
 
-    Each of `matrix` (A), `forcing` (b) and `noise` (σ) is a constant or a function of time.
-    The dimension is that of A.
+    By default it is the forced Ornstein–Uhlenbeck process, dX = (sin t − X) dt + dW.
+
+    Args:
+        matrix: A, a number or a square matrix, which sets the dimension.
+        forcing: b, a number or a vector.
+        noise: σ, a number, a diagonal or a matrix. Each of these three may be a function of time.
+        period: T.
+
+    Returns:
+        A `PeriodicSDE` that also has `exact_density(t, x)` and `exact_moments(t)`.
+
+    Example:
+        >>> sde = pfp.models.linear(matrix=[[0, 1], [-1, -1]], forcing=0.0, noise=[0, 2])
+        >>> print(sde.dim, f"{sde.ito_drift(0.0, jnp.array([1.0, 2.0]))[1]:.1f}")  # −x − v
+        2 -3.0
     """
     return Linear(matrix, forcing, noise, period)

@@ -48,10 +48,26 @@ class StuartLandau(PeriodicSDE):
 
 
 def stuart_landau(c: float = 5.0, noise: float = math.sqrt(2)) -> StuartLandau:
-    """dX = X (−4(|X|² − c − sin t) + cos t / 2|X|²) dt + ε dW in the plane (§6.1).
+    """A breathing ring, dX = X (−4(|X|² − c − sin t) + cos t / 2|X|²) dt + ε dW, in the plane.
 
-    The result has `exact_density(t, x)`. The drift is singular at the origin, so keep c large
-    enough that no mass is there, and give grids an even number of cells.
+    The drift is singular at the origin, so keep c large enough that no mass is there, and give
+    grids an even number of cells.
+
+    Args:
+        c: the mean of the ring's squared radius.
+        noise: ε.
+
+    Returns:
+        A `PeriodicSDE` of period 2π that also has `exact_density(t, x)`.
+
+    References:
+        Y. Li and J. Sun, Data-driven computation for periodic stochastic differential equations,
+        §6.1.
+
+    Example:
+        >>> sde = pfp.models.stuart_landau(c=4.0)
+        >>> print(f"{sde.exact_density(0.0, [2.0, 0.0]):.3f}")  # on the ring it is π^(−3/2)
+        0.180
     """
     return StuartLandau(c, noise)
 
@@ -62,7 +78,25 @@ def _ring(t: Time, x: State, *, amplitude: float, rotation: float) -> State:
 
 
 def ring(amplitude: float = 0.5, rotation: float = 1.0, noise: float = 1.0) -> PeriodicSDE:
-    """dX = (−4X(|X|² − 1 − a sin t) + Ω (X₁, −X₀)) dt + ε dW in the plane (§5.2)."""
+    """A rotating, breathing ring: dX = (−4X(|X|² − 1 − a sin t) + Ω (X₁, −X₀)) dt + ε dW.
+
+    Args:
+        amplitude: a, by which the squared radius swings.
+        rotation: Ω, the angular speed, clockwise.
+        noise: ε.
+
+    Returns:
+        A `PeriodicSDE` in the plane, of period 2π.
+
+    References:
+        Y. Li and J. Sun, Data-driven computation for periodic stochastic differential equations,
+        §5.2.
+
+    Example:
+        >>> drift = pfp.models.ring(rotation=2.0).ito_drift(0.0, jnp.array([0.0, 1.0]))
+        >>> print(f"{drift[0]:.1f}")  # on the ring it only turns
+        2.0
+    """
     return PeriodicSDE(_bind(_ring, amplitude=amplitude, rotation=rotation), noise, 2 * math.pi, 2)
 
 
@@ -74,7 +108,26 @@ def _van_der_pol(t: Time, x: State, *, mu: float, amplitude: float, frequency: f
 def van_der_pol(
     mu: float = 2.0, amplitude: float = 1.2, frequency: float = 0.2 * math.pi, noise: float = 0.25
 ) -> PeriodicSDE:
-    """dX = Y dt + ε dW₀, dY = (μ(1 − X²)Y − X + A sin ωt) dt + ε dW₁ (§6.2)."""
+    """The forced Van der Pol oscillator, with noise in both coordinates.
+
+    dX = Y dt + ε dW₀, and dY = (μ(1 − X²)Y − X + A sin ωt) dt + ε dW₁.
+
+    Args:
+        mu: μ, the strength of the nonlinear damping.
+        amplitude, frequency: A and ω, of the forcing.
+        noise: ε.
+
+    Returns:
+        A `PeriodicSDE` in the plane, of period 2π/ω.
+
+    References:
+        Y. Li and J. Sun, Data-driven computation for periodic stochastic differential equations,
+        §6.2.
+
+    Example:
+        >>> print(f"{pfp.models.van_der_pol().period:.1f}")
+        10.0
+    """
     drift = _bind(_van_der_pol, mu=mu, amplitude=amplitude, frequency=frequency)
     return PeriodicSDE(drift, noise, 2 * math.pi / frequency, 2)
 
@@ -99,10 +152,27 @@ def coupled_oscillators(
     noise: float = 0.5,
     count: int = 2,
 ) -> PeriodicSDE:
-    """dXᵢ = (μ(t)(Xᵢ − Xᵢ³/3 − Yᵢ) + γ Σⱼ(Xⱼ − Xᵢ)) dt + ε dW, dYᵢ = Xᵢ/μ(t) dt + ε dW (§6.3).
+    """Neuronal oscillators that are driven together, and coupled through their voltages.
 
-    Here μ(t) = mu + amplitude · sin ωt, and the state is (X₀, Y₀, X₁, Y₁, ...) for `count`
-    oscillators. The paper has two.
+    dXᵢ = (μ(t)(Xᵢ − Xᵢ³/3 − Yᵢ) + γ Σⱼ(Xⱼ − Xᵢ)) dt + ε dW, and dYᵢ = Xᵢ/μ(t) dt + ε dW, with a
+    noise of its own in each coordinate.
+
+    Args:
+        coupling: γ.
+        mu, amplitude, frequency: μ(t) = mu + amplitude · sin(frequency · t).
+        noise: ε.
+        count: how many oscillators. The paper has two.
+
+    Returns:
+        A `PeriodicSDE` whose state is (X₀, Y₀, X₁, Y₁, …).
+
+    References:
+        Y. Li and J. Sun, Data-driven computation for periodic stochastic differential equations,
+        §6.3.
+
+    Example:
+        >>> print(pfp.models.coupled_oscillators(count=3).dim)
+        6
     """
     drift = _bind(_oscillators, coupling=coupling, mu=mu, amplitude=amplitude, frequency=frequency)
     return PeriodicSDE(drift, noise, 2 * math.pi / frequency, 2 * count)
@@ -115,6 +185,25 @@ def _double_well(t: Time, x: State, *, amplitude: float, frequency: float) -> St
 def double_well(
     amplitude: float = 0.3, frequency: float = 0.5, noise: float = math.sqrt(0.3)
 ) -> PeriodicSDE:
-    """dX = (X − X³ + A cos ωt) dt + ε dW, the standard model of stochastic resonance."""
+    """dX = (X − X³ + A cos ωt) dt + ε dW, the standard model of stochastic resonance.
+
+    The wells lie at ±1, with a barrier of 1/4 between them.
+
+    Args:
+        amplitude, frequency: A and ω, of the forcing.
+        noise: ε, which is √(2D) for a diffusion coefficient D.
+
+    Returns:
+        A `PeriodicSDE` on the line, of period 2π/ω.
+
+    References:
+        L. Gammaitoni, P. Hänggi, P. Jung and F. Marchesoni, Stochastic resonance, Rev. Mod. Phys.
+        70, 223 (1998).
+
+    Example:
+        >>> u = pfp.solve(pfp.models.double_well(), pfp.Grid([(-3, 3)], 64))
+        >>> print(f"{u.expect(lambda x: x[0], 0.0):.3f}")
+        0.110
+    """
     drift = _bind(_double_well, amplitude=amplitude, frequency=frequency)
     return PeriodicSDE(drift, noise, 2 * math.pi / frequency, 1)

@@ -16,7 +16,22 @@ _MOST_LABELLED = 10
 
 
 def through_period(average: Average, *, ax: Any = None) -> Figure:
-    """Each entry of E fn(Xₜ) over a period, with its 95% band. An imaginary part is dashed."""
+    """Each entry of E fn(Xₜ) over a period, with its 95% band. An imaginary part is dashed.
+
+    Args:
+        average: the result of `pfp.average`.
+        ax: Matplotlib axes to draw in. By default it makes a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> sde, key = pfp.models.linear(), jax.random.key(0)
+        >>> average = pfp.average(sde, lambda x: x[0], key=key, steps=10**6, dt=0.05, burn_in=10.0)
+        >>> (curve,) = pfp.plot.through_period(average).axes[0].lines
+        >>> print(f"{curve.get_ydata().max():.1f}")  # 1/√2
+        0.7
+    """
     _checks.instance("average", average, Average, "the result of pfp.average")
     average = as_plain("average", average)
     figure, ax = canvas(ax)

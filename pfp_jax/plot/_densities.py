@@ -114,10 +114,26 @@ def heat_map(
     ax: Any = None,
     **style: Any,
 ) -> Figure:
-    """The marginal of two coordinates at time `t`, by default the first two at the first time.
+    """The marginal density of one or two coordinates, in colour.
 
-    One coordinate is drawn through the whole period, or as a curve if `t` is given.
-    An `Evolution` is drawn through its duration, or at its end. `style` goes to `pcolormesh`.
+    Two coordinates are drawn at one time. One is drawn through the whole period, or as a curve if
+    `t` is given.
+
+    Args:
+        density: a periodic density, or an `Evolution`, whose duration takes the period's place.
+        t: the time. By default the first, or an evolution's last.
+        axes: the one or two coordinates to draw. By default, the first two.
+        ax: Matplotlib axes to draw in. By default it makes a new figure.
+        **style: options for `pcolormesh`, such as `cmap` or `norm`.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
+        >>> figure = pfp.plot.heat_map(u, cmap="magma")
+        >>> print(figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel())
+        $t$ $x_{0}$
     """
     view, labels = _smooth(*_marginal(density, axes, t))
     return _draw(view, labels, t, view.at, ax, "density", **style)[0]
@@ -132,7 +148,24 @@ def error_map(
     ax: Any = None,
     **style: Any,
 ) -> Figure:
-    """`density − exact(t, x)`, drawn like `heat_map` with white at zero."""
+    """The difference from a known density, drawn like `heat_map` with white at zero.
+
+    Args:
+        density: a periodic density on a grid.
+        exact: a function of a time and of points `(..., dim)`, which is subtracted.
+        t, axes, ax, **style: as for `heat_map`.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
+        >>> def exact(t, x):
+        ...     return np.exp(-((x[..., 0] - (np.sin(t) - np.cos(t)) / 2) ** 2)) / np.sqrt(np.pi)
+        >>> (curve,) = pfp.plot.error_map(u, exact, t=0.0).axes[0].lines
+        >>> print(abs(curve.get_ydata()).max() < 1e-4)
+        True
+    """
     _checks.instance("density", density, GridDensity)
     density = as_plain("density", density)
     view, labels = _marginal(density, axes, t)
@@ -154,7 +187,23 @@ def surface(
     ax: Any = None,
     **style: Any,
 ) -> Figure:
-    """What `heat_map` shows, as a surface. An `ax` needs `projection="3d"`."""
+    """What `heat_map` shows, as a surface.
+
+    Args:
+        density: a periodic density.
+        t: the time, if two coordinates are drawn. One is drawn through the whole period.
+        axes: the one or two coordinates to draw. By default, the first two.
+        ax: Matplotlib axes with `projection="3d"`. By default it makes a new figure.
+        **style: options for `plot_surface`.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
+        >>> print(pfp.plot.surface(u).axes[0].get_zlabel())
+        density
+    """
     _checks.instance("density", density, Density)
     is_one_axis = density.dim == 1 or (axes is not None and np.size(axes) == 1)
     view, labels = _smooth(*_marginal(density, axes, None if is_one_axis else t))
@@ -181,9 +230,20 @@ def animate(
     axes: Sequence[int] | None = None,
     seconds: float = 4.0,
 ) -> FuncAnimation:
-    """One period, or an evolution's duration, on a fixed scale.
+    """A film of one period, or of an evolution's duration, on a fixed scale.
 
-    Use `.save("u.gif")`, or `.to_jshtml()` in a notebook.
+    Args:
+        density: a periodic density, or an `Evolution`.
+        frames: how many to draw.
+        axes: the one or two coordinates to draw. By default, the first two.
+        seconds: how long the film lasts.
+
+    Returns:
+        A Matplotlib animation. Use `.save("u.gif")`, or `.to_jshtml()` in a notebook.
+
+    Example:
+        >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
+        >>> pfp.plot.animate(u, frames=2).save("u.gif", writer="pillow")
     """
     view, labels = _smooth(*_marginal(density, axes, None, still=False))
     frames = _checks.count("frames", frames)

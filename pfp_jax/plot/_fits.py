@@ -15,8 +15,27 @@ _MOST_BINS, _LEAST_IN_BIN = 20, 10
 
 
 def fitted_record(fit: ModelFit, axis: int = 0, *, ax: Any = None) -> Figure:
-    """One coordinate of the record, folded over the period on the model's quantiles, and a
-    histogram of its one-step residuals with the 95% band of uniform ones. `ax` is two axes."""
+    """A record beside the model that was fitted to it.
+
+    On the left, one coordinate is folded over the period, on the model's quantiles. On the right is
+    a histogram of its one-step residuals, with the 95% band of uniform ones.
+
+    Args:
+        fit: the result of `pfp.fit_model`.
+        axis: the coordinate to draw.
+        ax: a pair of Matplotlib axes to draw in. By default it makes a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> def model(noise):
+        ...     return pfp.models.linear(-1.0, 0.0, noise)  # dX = −X dt + noise dW
+        >>> times = 10.0 * np.arange(41)  # so far apart that each state is N(0, noise²/2)
+        >>> fit = pfp.fit_model(model, {"noise": 1.0}, times, np.resize([0, 1, -1, 2], 41))
+        >>> print(pfp.plot.fitted_record(fit).axes[1].get_xlabel())
+        one-step residual
+    """
     _checks.instance("fit", fit, ModelFit, "the result of pfp.fit_model")
     _checks.choice("axis", axis, range(fit.states.shape[1]))
     if ax is None:

@@ -17,6 +17,20 @@ def passage(result: FirstPassage, *, ax: Any = None) -> Figure:
     """The density of the time to each exit, with the survival against an axis on the right.
 
     If the times span decades, so does the axis, and the density is that of their logarithm.
+
+    Args:
+        result: from `pfp.first_passage`.
+        ax: Matplotlib axes to draw in. By default it makes a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> walls = pfp.Walls(-jnp.inf, 1.0, absorbing="high")
+        >>> sde = pfp.PeriodicSDE(lambda t, x: 2 + 0 * x, 1.0, 1.0, 1, axes={0: walls})
+        >>> passage = pfp.first_passage(sde, 0.0, grid=pfp.Grid([(-4, 1)], 100))
+        >>> print(pfp.plot.passage(passage).axes[0].get_ylabel())
+        density
     """
     _checks.instance("result", result, FirstPassage, "the result of pfp.first_passage")
     result = as_plain("result", result)

@@ -18,7 +18,21 @@ _MARKERS = 80
 
 
 def survival(result: CouplingTimes | RateFit, *, ax: Any = None) -> Figure:
-    """P(τ > t) on a logarithmic axis with its 95% band, and the fitted curve over its window."""
+    """P(τ > t) on a logarithmic axis with its 95% band, and the fitted curve over its window.
+
+    Args:
+        result: from `pfp.coupling_times`, or from `pfp.fit_rate` to add the curve.
+        ax: Matplotlib axes to draw in. By default it makes a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> sde, key = pfp.models.double_well(), jax.random.key(0)
+        >>> times = pfp.coupling_times(sde, [-1.0], [1.0], 2000, key=key, dt=0.02, horizon=60.0)
+        >>> print(pfp.plot.survival(times).axes[0].get_yscale())
+        log
+    """
     if not isinstance(result, RateFit):
         _checks.instance("result", result, CouplingTimes, "a result of coupling_times or fit_rate")
     result = as_plain("result", result)
@@ -40,7 +54,21 @@ def survival(result: CouplingTimes | RateFit, *, ax: Any = None) -> Figure:
 
 
 def prefactor(fit: RateFit, *, ax: Any = None) -> Figure:
-    """C(t) over a period, beside samples of P(τ > t) exp(rt) from the start of the window."""
+    """C(t) over a period, beside samples of P(τ > t) exp(rt) from the start of the window.
+
+    Args:
+        fit: the result of `pfp.fit_rate`, for which P(τ > t) ≈ C(t) exp(−rt).
+        ax: Matplotlib axes to draw in. By default it makes a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> sde, key = pfp.models.double_well(), jax.random.key(0)
+        >>> times = pfp.coupling_times(sde, [-1.0], [1.0], 2000, key=key, dt=0.02, horizon=60.0)
+        >>> print(pfp.plot.prefactor(pfp.fit_rate(times, start=2.0)).axes[0].get_ylabel())
+        $C(t)$
+    """
     _checks.instance("fit", fit, RateFit, "the result of pfp.fit_rate")
     fit = as_plain("fit", fit)
     figure, ax = canvas(ax)

@@ -20,7 +20,21 @@ _MARKER_AREA = 9
 
 
 def exponents(spectrum: Spectrum, *, ax: Any = None) -> Figure:
-    """The exponents in the complex plane, with their errors."""
+    """The Floquet exponents in the complex plane, with their errors.
+
+    Args:
+        spectrum: the result of `pfp.floquet`.
+        ax: Matplotlib axes to draw in. By default it makes a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> spectrum = pfp.floquet(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
+        >>> points = pfp.plot.exponents(spectrum).axes[0].lines[0]
+        >>> print(f"{points.get_xdata()[1]:.2f}")
+        -1.00
+    """
     _checks.instance("spectrum", spectrum, Spectrum, "the result of pfp.floquet")
     spectrum = as_plain("spectrum", spectrum)
     figure, ax = canvas(ax)
@@ -50,10 +64,26 @@ def eigenfunction(
     ax: Any = None,
     **style: Any,
 ) -> Figure:
-    """A backward eigenfunction on typical states at time `t`, by default over their first two
-    coordinates. A complex one is shown by its angle, which for an oscillator is its phase.
+    """A backward eigenfunction, as colours on typical states.
 
-    Over one coordinate its real and imaginary parts are drawn. `style` goes to `scatter`.
+    A complex one is shown by its angle, which for an oscillator is its phase. Over one coordinate,
+    its real and imaginary parts are drawn.
+
+    Args:
+        spectrum: the result of `pfp.floquet`.
+        mode: which one. Mode 0 is constant, and mode 1 is the slowest to decay.
+        t: the time.
+        axes: the one or two coordinates to draw. By default, the first two.
+        ax: Matplotlib axes to draw in. By default it makes a new figure.
+        **style: options for `scatter`.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> spectrum = pfp.floquet(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
+        >>> print(pfp.plot.eigenfunction(spectrum).axes[0].get_ylabel())
+        $q_{1}$
     """
     _checks.instance("spectrum", spectrum, Spectrum, "the result of pfp.floquet")
     spectrum, t = as_plain("spectrum", spectrum), _checks.finite("t", t)

@@ -36,7 +36,22 @@ def _curve(ax: Any, points: np.ndarray, result: Correlation | PowerSpectrum) -> 
 
 
 def correlation(result: Correlation, *, ax: Any = None) -> Figure:
-    """C(τ) with its errors."""
+    """C(τ) with its errors. An imaginary part is dashed.
+
+    Args:
+        result: from `pfp.correlation`.
+        ax: Matplotlib axes to draw in. By default it makes a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, so C(τ) = exp(−|τ|)/2
+        >>> c = pfp.correlation(sde, lambda x: x[0], [0, 1], grid=pfp.Grid([(-5, 5)], 64))
+        >>> (curve,) = pfp.plot.correlation(c).axes[0].lines
+        >>> print(f"{curve.get_ydata()[0]:.3f}")
+        0.500
+    """
     _checks.instance("result", result, Correlation, "the result of pfp.correlation")
     result = as_plain("result", result)
     figure, ax = canvas(ax)
@@ -46,8 +61,24 @@ def correlation(result: Correlation, *, ax: Any = None) -> Figure:
 
 
 def power_spectrum(result: PowerSpectrum, *, ax: Any = None) -> Figure:
-    """S(ω) with its errors. Each line stands on it, as high as in a bin as wide as the forcing's
-    frequency; those within their errors of zero are left out."""
+    """S(ω) with its errors, and the lines of the periodic mean.
+
+    Each line stands on S, as high as in a bin as wide as the forcing's frequency. Those within
+    their errors of zero are left out.
+
+    Args:
+        result: from `pfp.power_spectrum`.
+        ax: Matplotlib axes to draw in. By default it makes a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, so S(ω) = 1/(1 + ω²)
+        >>> s = pfp.power_spectrum(sde, lambda x: x[0], [0, 2], grid=pfp.Grid([(-5, 5)], 64))
+        >>> print(pfp.plot.power_spectrum(s).axes[0].get_yscale())
+        log
+    """
     _checks.instance("result", result, PowerSpectrum, "the result of pfp.power_spectrum")
     result = as_plain("result", result)
     figure, ax = canvas(ax)
@@ -69,7 +100,23 @@ def power_spectrum(result: PowerSpectrum, *, ax: Any = None) -> Figure:
 
 
 def cycle(result: Cycle, *, ax: Any = None) -> Figure:
-    """The work and the heat that have entered since t = 0, and their sum."""
+    """The work and the heat that have entered since t = 0, and their sum.
+
+    Args:
+        result: from `pfp.work_and_heat`.
+        ax: Matplotlib axes to draw in. By default it makes a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
+        >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
+        >>> cycle = pfp.work_and_heat(sde, u, lambda t, x: (x[0] - jnp.sin(t)) ** 2 / 2)
+        >>> work, heat, total = pfp.plot.cycle(cycle).axes[0].lines
+        >>> print(f"{work.get_ydata()[-1]:.3f}")  # π/2
+        1.571
+    """
     _checks.instance("result", result, Cycle, "the result of pfp.work_and_heat")
     result = as_plain("result", result)
     figure, ax = canvas(ax)

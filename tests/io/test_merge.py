@@ -77,3 +77,28 @@ def test_merged_points_pool_their_errors():
     )
     noise = np.linalg.norm(merged.standard_error) / np.linalg.norm(merged.values)
     assert merged.diagnostics["relative_standard_error"] == pytest.approx(noise)
+
+
+def test_merged_records_give_the_histogram_of_all_their_samples():
+    sde, rng = truths.forced_ou(), np.random.default_rng(0)
+    times, states = rng.uniform(0, 100, 3000), rng.normal(size=3000)
+    states[::100] = np.nan
+    parts = [
+        pfp.histogram(sde, GRID, times[s], states[s]) for s in (slice(1000), slice(1000, None))
+    ]
+    merged, whole = pfp.merge(parts), pfp.histogram(sde, GRID, times, states)
+    np.testing.assert_allclose(merged.values, whole.values)
+    assert (merged.diagnostics["samples"], merged.diagnostics["gaps"]) == (2970, 30)
+    noise = [result.diagnostics["relative_standard_error"] for result in (merged, whole)]
+    assert noise[0] == pytest.approx(noise[1], rel=0.1)
+    with pytest.raises(ValueError, match="same record twice"):
+        pfp.merge(merged, parts[0])
+
+
+def test_records_on_other_clocks_are_refused():
+    def record(year):
+        hours = np.datetime64(f"{year}-01-01T00") + np.arange(500)
+        return pfp.histogram(truths.forced_ou(), GRID, hours, np.sin(np.arange(500)), unit="D")
+
+    with pytest.raises(ValueError, match="same `origin`"):
+        pfp.merge(record(2001), record(2002))
