@@ -48,6 +48,9 @@ class Estimate(float):
         number.error = float(error)
         return number
 
+    def _repr_html_(self) -> str:
+        return f"{self:.8g} ± {self.error:.2g}"
+
 
 def finite_array(name: str, values: Any) -> Float[AnyArray, "*shape"]:
     if is_traced(values):

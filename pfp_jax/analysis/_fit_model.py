@@ -249,6 +249,7 @@ class _Search:
         covariance[bent.is_unfixed, bent.is_unfixed] = np.inf
         residuals = np.full(record.states.shape, np.nan)
         residuals[record.ends] = found.terms.residuals
+        sde = self.family(estimates)
         settings = Record(
             method=plan.method,
             level=int(found.levels.max()) + 1,
@@ -256,6 +257,7 @@ class _Search:
             tolerance=plan.tolerance,
             seed=seed,
             **record.settings,
+            **({} if sde.names is None else {"names": sde.names}),
         )
         diagnostics = Record(
             transitions=len(record.ends),
@@ -270,7 +272,7 @@ class _Search:
             estimates,
             covariance,
             float(total[0] + total[1:] @ (estimates - point) / 2),
-            self.family(estimates).period,
+            sde.period,
             record.times,
             record.states,
             record.places[:, 0],

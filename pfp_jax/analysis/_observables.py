@@ -13,10 +13,11 @@ from pfp_jax.core._absorbing import refuse_absorbing
 from pfp_jax.core._adapted import AdaptedDensity
 from pfp_jax.core._boundaries import Edge
 from pfp_jax.core._coefficients import coefficients, has_tracers, traced_coefficients
-from pfp_jax.core._density import Time, as_observable, as_time
+from pfp_jax.core._density import Time, as_time, traced_observable
 from pfp_jax.core._grid_function import Timeline
 from pfp_jax.core._gridded import GridDensity, check_density
-from pfp_jax.core._observable import Function, Observable
+from pfp_jax.core._html import table
+from pfp_jax.core._observable import Function
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.core._walled import WalledDensity
 from pfp_jax.discretisation._drift_jumps import place_jumps
@@ -175,6 +176,13 @@ class Harmonics(NamedTuple):
     amplitude: Float[AnyArray, "count+1 ..."]
     lag: Float[AnyArray, "count+1 ..."]
 
+    def _repr_html_(self) -> str | None:
+        """A table, for an observable that is one number."""
+        if np.ndim(self.lag) != 1 or is_traced(self):
+            return None
+        rows = [(n, f"{a:.6g}", f"{lag:.6g}") for n, (a, lag) in enumerate(zip(*self, strict=True))]
+        return table([("harmonic", "amplitude", "lag"), *rows])
+
 
 def harmonics(density: GridDensity, fn: Function, count: int = 3) -> Harmonics:
     """The Fourier series of an expectation: E fn(Xₜ) = Σₙ amplitude[n] cos(nωt − lag[n]).
@@ -200,7 +208,7 @@ def harmonics(density: GridDensity, fn: Function, count: int = 3) -> Harmonics:
     count = _checks.count("count", count)
     _whole_timeline(density)
     has_traced_walls = isinstance(density, WalledDensity) and is_traced(density._ends)
-    observable = Observable.of(as_observable(fn), density.dim, in_float64=not has_traced_walls)
+    observable = traced_observable(fn, density.dim, in_float64=not has_traced_walls)
     if observable.is_complex:
         raise TypeError(
             "`fn` is complex, but amplitudes and lags describe a real signal. Ask for both parts "

@@ -1,7 +1,6 @@
 """A function over every combination of its parameters, as a labelled dataset."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -154,12 +153,11 @@ def _spot_check(run: Run, table: Table, saved: Checkpoint) -> None:
             f"Repeat the first call exactly, or choose another path, or delete the file to start "
             f"again."
         )
-    warnings.warn(
+    warn(
         f"`fn` or a variable that it reads has changed since {saved.path} was made. It gives the "
         f"same values at {len(indices)} of the {len(kept)} saved points, so all are kept. Delete "
         f"the file if the others may differ.",
-        RuntimeWarning,
-        stacklevel=3,
+        category=RuntimeWarning,
     )
 
 

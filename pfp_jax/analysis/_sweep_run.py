@@ -5,7 +5,6 @@ import contextlib
 import functools
 import itertools
 import pickle
-import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ from pfp_jax._runtime._devices import cores, memory_limit, single_threaded_blas
 from pfp_jax._runtime._workers import Worker, WorkerError
 from pfp_jax.analysis._sweep_batches import Lane, compile_lanes, groups, traced_axes
 from pfp_jax.analysis._sweep_table import Found, Indices, Points, Table, evaluate, failure
-from pfp_jax.core._errors import quietly
+from pfp_jax.core._errors import quietly, warn
 
 Rounds = Generator[list[Found], None, None]
 """What has been found since the last round."""
@@ -149,11 +148,10 @@ class Run:
             for worker in workers:
                 worker.load()
         except Exception as error:
-            warnings.warn(
+            warn(
                 f"`fn` cannot be sent to other processes ({error}), so its points run one at a "
                 f"time. Make that object inside `fn`, or pass workers=0.",
-                RuntimeWarning,
-                stacklevel=1,
+                category=RuntimeWarning,
             )
             return []
         return workers

@@ -15,6 +15,7 @@ from pfp_jax.core._chart import Ends
 from pfp_jax.core._density import Points, Time, as_observable, as_points, as_time
 from pfp_jax.core._errors import warn
 from pfp_jax.core._grid import Grid
+from pfp_jax.core._names import name_of
 from pfp_jax.core._observable import Function
 from pfp_jax.core._results import STATIC, Record, Result, summary
 from pfp_jax.grid_solvers._grid_passage import GridMeans
@@ -166,7 +167,7 @@ class Evolution(_FromStart):
         the paths that are left.
         """
         return self._each(
-            lambda flow: flow._law.expect(as_observable(fn), flow._within(as_time(t)))
+            lambda flow: flow._law.expect(as_observable(fn, self.dim), flow._within(as_time(t)))
         )
 
     def mass(self, t: Times) -> Float[AnyArray, "*times"]:
@@ -283,7 +284,9 @@ class FirstPassage(_FromStart):
     @property
     def _exit_names(self) -> list[str]:
         return [
-            "the region's edge" if axis is None else f"the {end} end of coordinate {axis}"
+            "the region's edge"
+            if axis is None
+            else f"the {end} end of {name_of(self.settings, axis)}"
             for axis, end in self.exits
         ]
 

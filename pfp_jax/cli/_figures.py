@@ -12,6 +12,7 @@ from xarray import Dataset
 
 import pfp_jax as pfp
 from pfp_jax._runtime import _files
+from pfp_jax.core._names import label_of
 from pfp_jax.io._store import kind_of
 
 _PATHS_DRAWN = 20  # more would hide each other
@@ -22,10 +23,10 @@ def _draw_points(found: pfp.PointDensity, figure: Figure, ax: Axes) -> None:
     """Over time and the state in one dimension, and otherwise over the first two coordinates."""
     if found.grid.dim == 1:
         across, up = found.times, found.states[:, 0]
-        ax.set(xlabel="$t$", ylabel="$x_0$")
+        ax.set(xlabel="$t$", ylabel=label_of(found.settings, 0))
     else:
         across, up = found.states[:, 0], found.states[:, 1]
-        ax.set(xlabel="$x_0$", ylabel="$x_1$")
+        ax.set(xlabel=label_of(found.settings, 0), ylabel=label_of(found.settings, 1))
     figure.colorbar(ax.scatter(across, up, s=4, c=found.values), label="density")
 
 
@@ -60,15 +61,15 @@ def _figure(result: Any, t: float | None, axes: list[int] | None) -> Figure:
         )
     if isinstance(result, Dataset):
         return _draw_sweep(result)
+    if isinstance(result, pfp.Estimate):
+        raise ValueError("The file holds one number, so there is nothing to draw. Use pfp info.")
+    if hasattr(result, "plot"):
+        return result.plot()
     figure = Figure(figsize=(5.2, 3.6), layout="constrained")
     ax = figure.subplots()
-    if isinstance(
-        result, pfp.CouplingTimes | pfp.RateFit | pfp.Average | pfp.Spectrum | pfp.FirstPassage
-    ):
-        result.plot(ax=ax)
-    elif isinstance(result, pfp.Paths):
+    if isinstance(result, pfp.Paths):
         ax.plot(result.times, result.states[:_PATHS_DRAWN, :, 0].T, linewidth=0.7)
-        ax.set(xlabel="$t$", ylabel="$x_0$")
+        ax.set(xlabel="$t$", ylabel=label_of(result.settings, 0))
     elif isinstance(result, pfp.PointDensity):
         _draw_points(result, figure, ax)
     elif isinstance(result, pfp.PrincipalAngles):

@@ -47,13 +47,14 @@ def _measures(sde: pfp.PeriodicSDE, u: Any) -> dict[str, Any]:
     (means, squares), (amplitudes, _) = moments.amplitude
     found = {}
     for axis, boundary in enumerate(sde.boundaries):
+        name = sde.names[axis] if sde.names else f"x{axis}"
         if boundary.is_periodic:
-            found[f"velocity_x{axis}"] = pfp.mean_velocity(sde, u, axis)
+            found[f"velocity_{name}"] = pfp.mean_velocity(sde, u, axis)
         else:
-            found[f"mean_x{axis}"] = means[axis]
-            found[f"variance_x{axis}"] = squares[axis] - means[axis] ** 2
-            found[f"amplitude_x{axis}"] = amplitudes[axis]
-            found[f"lag_x{axis}"] = moments.lag[1, 0, axis]
+            found[f"mean_{name}"] = means[axis]
+            found[f"variance_{name}"] = squares[axis] - means[axis] ** 2
+            found[f"amplitude_{name}"] = amplitudes[axis]
+            found[f"lag_{name}"] = moments.lag[1, 0, axis]
     return found | {"error_estimate": u.diagnostics["error_estimate"]}
 
 

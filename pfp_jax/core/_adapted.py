@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike, Float, Inexact, Int
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace, on_host
 from pfp_jax._runtime._switches import SMOOTH
 from pfp_jax.core import _checks
-from pfp_jax.core._density import Points, Time, as_observable, as_points, as_time
+from pfp_jax.core._density import Points, Time, as_points, as_time, traced_observable
 from pfp_jax.core._grid import Edges, Grid
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._interpolation import Layers, resampled
@@ -185,7 +185,7 @@ class AdaptedDensity(GridDensity):
         return self._mesh.states(cells), masses[cells]
 
     def expect(self, fn: Function, t: Time) -> Inexact[AnyArray, "..."]:
-        observable = Observable.of(as_observable(fn), self.dim)
+        observable = traced_observable(fn, self.dim)
         if not observable.is_smooth or is_traced(self._mesh, t):
             return self._by_all_cells(observable, [self._phase(t)])[0]
         return _weighted_sum(observable, *self._quadrature(t))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Inexact
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
-from pfp_jax.core import _checks
+from pfp_jax.core import _checks, _mistakes
 from pfp_jax.core._observable import Function, Observable
 from pfp_jax.core._results import Record, summary
 
@@ -21,6 +21,8 @@ Time = Float[ArrayLike, ""]
 Points = Float[ArrayLike, "... dim"] | Sequence[Any]
 Rule = tuple[Float[np.ndarray, "groups n dim"], Float[np.ndarray, "groups n"]]
 """Points and weights, of which each group integrates against a density on its own."""
+_CLAMPING = ("dynamic_slice", "gather")
+"""What JAX makes of an index that it cannot place within the array."""
 
 
 class Density(abc.ABC):
@@ -132,10 +134,20 @@ def as_points(x: Points, dim: int) -> Float[AnyArray, "... dim"]:
     return x
 
 
-def as_observable(fn: Function) -> Function:
+def as_observable(fn: Function, dim: int | None = None) -> Function:
     if not callable(fn):
         raise TypeError(f"`fn` must be a function fn(x), but got {fn!r}. Write expect(fn, t).")
+    if dim is not None:
+        _mistakes.check_indices("fn", lambda t, x: fn(x), dim)
     return fn
+
+
+def traced_observable(fn: Function, dim: int, *, in_float64: bool = True) -> Observable:
+    """A user's `fn`. Checking its indices traces it again, so that is done only if one may err."""
+    observable = Observable.of(as_observable(fn), dim, in_float64=in_float64)
+    if any(equation.primitive.name in _CLAMPING for equation in observable.code.eqns):
+        as_observable(fn, dim)
+    return observable
 
 
 def observe(fn: Function, points: Float[AnyArray, "n dim"]) -> Inexact[AnyArray, "n ..."]:

@@ -54,12 +54,12 @@ def quietly() -> warnings.catch_warnings:
     return warnings.catch_warnings(action="ignore", category=AccuracyWarning)
 
 
-def warn(*messages: str) -> tuple[str, ...]:
+def warn(*messages: str, category: type[Warning] = AccuracyWarning) -> tuple[str, ...]:
     """Issue each message at the user's own line, and return them for the result to keep."""
     ours = (os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, AccuracyWarning, stacklevel=level)
+        warnings.warn(message, category, stacklevel=level)
     return messages

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Float, Inexact
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace, on_host, read_only
 from pfp_jax._runtime._tracing import untraced
 from pfp_jax.core import _checks
-from pfp_jax.core._density import Density, Points, Time, as_observable
+from pfp_jax.core._density import Density, Points, Time, traced_observable
 from pfp_jax.core._errors import warn
 from pfp_jax.core._grid import Grid, edges_of
 from pfp_jax.core._grid_function import GridFunction, Timeline
@@ -176,7 +176,7 @@ class GridDensity(GridFunction, Density):
         """
         if self._batch_shape:
             return self._for_each(lambda member: member.expect(fn, t))
-        observable = Observable.of(as_observable(fn), self.dim)
+        observable = traced_observable(fn, self.dim)
         return self._integrate(observable, self.at(t)[None])[0]
 
     def _through_period(self, observable: Observable) -> tuple[Timeline, Inexact[AnyArray, "..."]]:

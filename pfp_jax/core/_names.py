@@ -58,8 +58,18 @@ def label_of(settings: Record, axis: int) -> str:
     return settings["names"][axis] if "names" in settings else f"$x_{{{axis}}}$"
 
 
+def name_of(settings: Record, axis: int) -> str:
+    """For a sentence."""
+    return settings["names"][axis] if "names" in settings else f"coordinate {axis}"
+
+
 def renaming(settings: Any, taken: Iterable[Any]) -> dict[str, str]:
-    """From x0, x1, … to the names, unless an array beside them has taken one of those."""
-    names, others = settings.get("names", ()), set(taken)
-    found = {f"x{axis}": name for axis, name in enumerate(names) if f"x{axis}" in others}
+    """From x0 and density_x0, … to the names, unless an array beside them has taken one."""
+    others = set(taken)
+    found = {
+        plain: plain.removesuffix(f"x{axis}") + name
+        for axis, name in enumerate(settings.get("names", ()))
+        for plain in sorted(others)
+        if plain.rpartition("_")[2] == f"x{axis}"
+    }
     return {} if (others - found.keys()) & set(found.values()) else found

@@ -12,6 +12,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, read_only
+from pfp_jax.core._html import summary_as_html
 
 _INT32 = np.iinfo(np.int32)
 STATUS_TAG = "pfp status"
@@ -172,6 +173,10 @@ class Result:
         if status == Status.OK and diagnostics.get("warnings"):
             return Status.INACCURATE
         return Status(status)
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        return summary_as_html(repr(self), getattr(self, "settings", {}))
 
 
 @functools.cache

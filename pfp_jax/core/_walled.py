@@ -176,7 +176,7 @@ class WalledDensity(GridDensity):
         if self._batch_shape:
             return self._for_each(lambda member: member.expect(fn, t))
         layer, ends = self._now((self._nodal, self._ends), self._phase(t))
-        return self._between(ends, as_observable(fn), layer[None])[0]
+        return self._between(ends, as_observable(fn, self.dim), layer[None])[0]
 
     def _through_period(self, observable: Observable) -> tuple[Timeline, Inexact[AnyArray, "..."]]:
         if self._ends is None:

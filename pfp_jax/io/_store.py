@@ -104,6 +104,8 @@ def to_dataset(result: Any, note: str = "") -> Dataset:
     dataset = _KINDS[kind].write(result)
     if names := renaming(records["settings"], [*dataset.variables, *dataset.dims]):
         dataset = dataset.rename(names).assign_attrs(coordinate_names=_netcdf.to_json(names))
+    if "axis" in dataset.dims and "names" in records["settings"]:
+        dataset = dataset.assign_coords(axis=list(records["settings"]["names"]))
     dataset.attrs |= {name: _netcdf.to_json(record) for name, record in records.items()}
     dataset.attrs |= {"kind": kind, "summary": repr(result), "history": str(note)}
     return dataset.assign_attrs(_backend.describe())

@@ -18,7 +18,8 @@ from pfp_jax.core._density import Density
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._names import label_of
-from pfp_jax.plot._canvas import canvas
+from pfp_jax.plot._canvas import canvas, drawn_axes
+from pfp_jax.plot._decades import by_decade, spans_decades
 
 _LEAST_PIXELS = 128
 """Along each axis: at the default size of a figure, cells this small do not show."""
@@ -50,11 +51,7 @@ def _marginal(
         _checks.instance("density", density, Density)
     density = as_plain("density", density)
     _checks.not_traced("t", t, "Draw outside the transformed function.")
-    chosen = _checks.axis_list(
-        "axes", range(min(density.dim, 2)) if axes is None else axes, density.dim
-    )
-    if len(chosen) > 2:
-        raise ValueError(f"`axes` must name one or two coordinates to draw, but got {axes!r}.")
+    chosen = drawn_axes(axes, density.dim)
     labels = [label_of(density.settings, axis) for axis in chosen]
     if isinstance(density, Evolution):
         return density._film(chosen, t), labels
@@ -63,16 +60,16 @@ def _marginal(
     return density._drawn(chosen, t), labels
 
 
-def _smooth(view: _View, labels: list[str]) -> tuple[_View, list[str]]:
+def _smooth(view: _View) -> _View:
     """`periodic_density` picks grids that suit its high order, and are too coarse for the eye."""
     if isinstance(view, Film):
-        return view, labels
+        return view
     is_automatic = view.settings.get("automatic") and view.settings["method"] == "direct"
     if not is_automatic or min(view.grid.shape) >= _LEAST_PIXELS:
-        return view, labels
+        return view
     grid = Grid(view.grid.bounds, np.maximum(view.grid.shape, _LEAST_PIXELS), view.grid.layers)
     values = [view(phase * view.period, grid.points) for phase in view._timeline.nodes]
-    return dataclasses.replace(view, grid=grid, _nodal=np.array(values), _weights=None), labels
+    return dataclasses.replace(view, grid=grid, _nodal=np.array(values), _weights=None)
 
 
 def _image(view: _View, labels: list[str], t: float | None, layer: _Layer) -> _Image:
@@ -92,18 +89,43 @@ def _draw(
     layer: _Layer,
     ax: Any,
     name: str,
+    is_log: Sequence[bool] = (False, False),
     **style: Any,
 ) -> tuple[Figure, Any]:
+    """Where `is_log`, the view holds a coordinate's logarithm, and the axis shows its value."""
     figure, ax = canvas(ax)
     if view.dim == 1 and t is not None:
-        (artist,) = ax.plot(view.grid.axes[0], layer(t))
+        (artist,) = ax.plot(_placed(ax.set_xscale, view.grid.axes[0], is_log[0]), layer(t))
         ax.set(xlabel=labels[0], ylabel=name, title=f"$t$ = {t:.4g}")
         return figure, artist
     image = _image(view, labels, t, layer)
-    artist = ax.pcolormesh(image.across, image.up, image.values.T, rasterized=True, **style)
+    across = _placed(ax.set_xscale, image.across, view.dim == 2 and is_log[0])
+    up = _placed(ax.set_yscale, image.up, is_log[view.dim - 1])
+    artist = ax.pcolormesh(across, up, image.values.T, rasterized=True, **style)
     ax.set(xlabel=image.labels[0], ylabel=image.labels[1], title=image.title)
     ax.figure.colorbar(artist, ax=ax, label=name)
     return figure, artist
+
+
+def _placed(set_scale: Callable[[str], None], centres: np.ndarray, is_log: bool) -> np.ndarray:
+    if not is_log:
+        return centres
+    set_scale("log")
+    return 10**centres
+
+
+def _logarithmic(view: _View, drawn: Sequence[int], log: int | Sequence[int] | None) -> list[bool]:
+    """For each coordinate that is drawn. A grid that the user chose is shown as it is."""
+    if log is None:
+        is_ours = isinstance(view, GridDensity) and view.settings.get("automatic")
+        return spans_decades(view) if is_ours else [False] * view.dim  # type: ignore[arg-type]
+    asked = set(np.ravel(log).tolist())
+    if not asked <= set(drawn) or (asked and isinstance(view, Film)):
+        raise ValueError(
+            f"`log` must list some of the coordinates {tuple(drawn)} that are drawn, of a periodic "
+            f"density, but got {log!r}."
+        )
+    return [axis in asked for axis in drawn]
 
 
 def heat_map(
@@ -111,6 +133,7 @@ def heat_map(
     t: float | None = None,
     *,
     axes: Sequence[int] | None = None,
+    log: int | Sequence[int] | None = None,
     ax: Any = None,
     **style: Any,
 ) -> Figure:
@@ -123,6 +146,8 @@ def heat_map(
         density: a periodic density, or an `Evolution`, whose duration takes the period's place.
         t: the time. By default the first, or an evolution's last.
         axes: the one or two coordinates to draw. By default, the first two.
+        log: the coordinates to draw on logarithmic axes, with the density per decade. By default,
+            those of a result of `periodic_density` that spread over decades; `()` for none.
         ax: Matplotlib axes to draw in. By default it makes a new figure.
         **style: options for `pcolormesh`, such as `cmap` or `norm`.
 
@@ -135,8 +160,12 @@ def heat_map(
         >>> print(figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel())
         $t$ $x_{0}$
     """
-    view, labels = _smooth(*_marginal(density, axes, t))
-    return _draw(view, labels, t, view.at, ax, "density", **style)[0]
+    view, labels = _marginal(density, axes, t)
+    is_log = _logarithmic(view, drawn_axes(axes, density.dim), log)
+    if isinstance(view, GridDensity) and any(is_log):
+        view = by_decade(view, is_log)
+    view, name = _smooth(view), "density per decade" if any(is_log) else "density"
+    return _draw(view, labels, t, view.at, ax, name, is_log, **style)[0]
 
 
 def error_map(
@@ -169,7 +198,7 @@ def error_map(
     _checks.instance("density", density, GridDensity)
     density = as_plain("density", density)
     view, labels = _marginal(density, axes, t)
-    kept = tuple(range(view.dim)) if axes is None else _checks.axis_list("axes", axes, density.dim)
+    kept = drawn_axes(axes, density.dim)
 
     def error(time: float) -> np.ndarray:
         return density._sum_over_others(density.at(time) - exact(time, density.grid.points), kept)
@@ -206,7 +235,8 @@ def surface(
     """
     _checks.instance("density", density, Density)
     is_one_axis = density.dim == 1 or (axes is not None and np.size(axes) == 1)
-    view, labels = _smooth(*_marginal(density, axes, None if is_one_axis else t))
+    view, labels = _marginal(density, axes, None if is_one_axis else t)
+    view = _smooth(view)
     image = _image(view, labels, t, view.at)
     figure, ax = canvas(ax, projection="3d")
     mesh = np.meshgrid(image.across, image.up, indexing="ij")
@@ -245,7 +275,8 @@ def animate(
         >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
         >>> pfp.plot.animate(u, frames=2).save("u.gif", writer="pillow")
     """
-    view, labels = _smooth(*_marginal(density, axes, None, still=False))
+    view, labels = _marginal(density, axes, None, still=False)
+    view = _smooth(view)
     frames = _checks.count("frames", frames)
     times = np.linspace(view.times[0], view.times[-1], frames)
     if isinstance(view, Film):

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from pfp_jax.analysis._model_fit import ModelFit
 from pfp_jax.core import _checks
+from pfp_jax.core._names import label_of
 
 _INCHES = (9.6, 3.8)
 _MOST_BINS, _LEAST_IN_BIN = 20, 10
@@ -50,7 +51,8 @@ def fitted_record(fit: ModelFit, axis: int = 0, *, ax: Any = None) -> Figure:
     folded.plot(t, median, color="C0", label="median")
     points = fit.times % fit.period, fit.states[:, axis]
     folded.plot(*points, "k.", markersize=2.5, alpha=0.6, label="record", clip_on=False)
-    folded.set(xlabel="$t$ within the period", ylabel=f"$x_{{{axis}}}$", xlim=(0, fit.period))
+    label = label_of(fit.settings, axis)
+    folded.set(xlabel="$t$ within the period", ylabel=label, xlim=(0, fit.period))
     folded.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
 
     residuals = fit.residuals[np.isfinite(fit.residuals[:, axis]), axis]

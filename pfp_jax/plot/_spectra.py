@@ -13,7 +13,7 @@ from pfp_jax.core._concrete import as_plain
 from pfp_jax.core._fitted import FittedFunction
 from pfp_jax.core._names import label_of
 from pfp_jax.grid_solvers._spectrum import Spectrum
-from pfp_jax.plot._canvas import canvas
+from pfp_jax.plot._canvas import canvas, drawn_axes
 
 _DRAWN_STATES = 4000
 _MARKER_AREA = 9
@@ -88,11 +88,7 @@ def eigenfunction(
     _checks.instance("spectrum", spectrum, Spectrum, "the result of pfp.floquet")
     spectrum, t = as_plain("spectrum", spectrum), _checks.finite("t", t)
     function = spectrum.backward[_checks.choice("mode", mode, range(len(spectrum.backward)))]
-    chosen = _checks.axis_list(
-        "axes", range(min(function.dim, 2)) if axes is None else axes, function.dim
-    )
-    if len(chosen) > 2:
-        raise ValueError(f"`axes` must name one or two coordinates to draw, but got {axes!r}.")
+    chosen = drawn_axes(axes, function.dim)
     states = _typical_states(spectrum, t)
     values, name = function(t, states), f"$q_{{{mode}}}$"
     figure, ax = canvas(ax)

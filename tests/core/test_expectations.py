@@ -199,3 +199,12 @@ def test_gaussian_moments_and_windows_do_not_warn(dim):
     assert counted(dim, 32, edge=2.0).expect(moments, 0.0)[1] < 0.8
     with pytest.warns(pfp.AccuracyWarning, match="leans on the edge"):
         counted(dim, 128, edge=4.6).expect(lambda x: jnp.exp(3 * x[0]), 0.0)
+
+
+def test_an_index_past_the_end_is_refused():
+    u = pfp.GridDensity.from_values(pfp.Grid([(0, 1)] * 2, 4, 8), np.ones((8, 4, 4)), 1.0)
+    for ask in (lambda fn: u.expect(fn, 0.0), lambda fn: u.marginal(0).expect(fn, 0.0)):
+        with pytest.raises(ValueError, match="past the end"):
+            ask(lambda x: x[2])
+    with pytest.raises(ValueError, match="past the end"):
+        pfp.harmonics(u, lambda x: x[2])

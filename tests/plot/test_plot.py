@@ -4,6 +4,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.stats
 from PIL import Image
 
 import pfp_jax as pfp
@@ -12,7 +13,12 @@ from tests.truths import correlated, forced_ou
 
 @pytest.fixture(scope="module")
 def plane():
-    yield pfp.solve(correlated(), pfp.Grid([(-4, 4), (-3.5, 3.5)], (30, 28), 6))
+    return pfp.solve(correlated(), pfp.Grid([(-4, 4), (-3.5, 3.5)], (30, 28), 6))
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
     plt.close("all")
 
 
@@ -83,3 +89,23 @@ def test_a_density_that_came_out_of_jit(plane):
     np.testing.assert_allclose(*errors, atol=1e-6)
     assert pfp.plot.surface(again).axes[0].get_title() == "$t$ = 0"
     assert "<img" in FIGURES["animation"](again)
+
+
+def test_a_density_over_decades_gets_a_logarithmic_axis():
+    grid = pfp.Grid([(0, 400)], 20_000, 2)
+    lognormal = scipy.stats.lognorm(1.5).pdf(grid.axes[0])
+    given = pfp.GridDensity.from_values(grid, [lognormal] * 2, 1.0)
+    chosen = dataclasses.replace(given, settings={**given.settings, "automatic": True})
+    ax = chosen.plot(0.0).axes[0]
+    x, per_decade = ax.lines[0].get_data()
+    exact = scipy.stats.norm(0, 1.5 / np.log(10)).pdf(np.log10(x))
+    np.testing.assert_allclose(per_decade[x > 0.1], exact[x > 0.1], atol=2e-3)
+    assert ax.get_xscale() == given.plot(log=0).axes[0].get_yscale() == "log"
+    assert given.plot().axes[0].get_yscale() == chosen.plot(log=()).axes[0].get_yscale() == "linear"
+
+
+def test_a_logarithmic_axis_needs_a_positive_coordinate_that_is_drawn(plane):
+    with pytest.raises(ValueError, match="positive"):
+        plane.plot(log=0)
+    with pytest.raises(ValueError, match="that are drawn"):
+        plane.plot(axes=0, log=1)
