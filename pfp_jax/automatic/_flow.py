@@ -1,10 +1,13 @@
 """Following the drift alone, with a step for each point, to find wells that paths never visit."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from pfp_jax.core._absorbing import widest_ends
-from pfp_jax.core._coefficients import coefficients, drift_and_variances
+from pfp_jax.core._coefficients import coefficients, drift_and_variances, lifted_in_float64
 from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling._scales import variances
@@ -25,6 +28,9 @@ _OBLIQUE_RAYS = 4
 """In random directions, beside those along the axes."""
 _FARTHEST = 500
 """How far from the known mass a well is looked for, in half-widths of its box."""
+_COMPARED_PATHS = 64
+_NEXT_TO = 0.05
+"""Of the distance between the paths' quartiles: a scout this near to one of them has joined it."""
 _TWIN_GAP = 0.1
 """Between a scout and its twin, as a share of a known well's size."""
 _TOGETHER = 0.3
@@ -52,38 +58,59 @@ def _linearised(
     return drift[:, 0], slopes.swapaxes(1, 2)
 
 
+class Moment(NamedTuple):
+    """Points that each keep their own time."""
+
+    t: Float[np.ndarray, " n"]
+    x: Float[np.ndarray, "n dim"]
+
+
 def relax(
     sde: PeriodicSDE,
     starts: Float[np.ndarray, "n dim"],
     scale: Float[np.ndarray, " dim"],
     max_step: float,
-) -> Float[np.ndarray, "iterations n dim"]:
+) -> Iterator[Moment]:
     """Linearly implicit Euler steps, which descend a slope of any steepness in a few dozen.
 
     They are far from accurate, and only propose starts. A point that is lost becomes NaN.
     """
-    x, t, trail = starts, np.zeros(len(starts)), []
+    sde = lifted_in_float64(sde)
     centre, (low, high) = np.median(starts, axis=0), widest_ends(sde)
     is_angle = np.array([axis.is_periodic for axis in sde.boundaries])
     low, high = np.where(is_angle, -np.inf, low), np.where(is_angle, np.inf, high)
-    with np.errstate(all="ignore"):
-        for _ in range(_ITERATIONS):
-            away_from_wall = np.where(high - x < x - low, -1, 1)
-            moves = (_PROBE * scale + _LEAST_PROBE * np.abs(x)) * away_from_wall
-            drift, jacobian = _linearised(sde, t, x, moves, scale)
-            lost = ~(np.abs(jacobian).max(axis=(1, 2)) < _OVERFLOWING)
-            jacobian[lost] = 0
-            # A longer implicit step would turn an unstable direction into a stable one.
-            dt = 1 / np.maximum(1 / max_step, 2 * np.linalg.eigvals(jacobian).real.max(axis=1))
-            matrix = np.eye(sde.dim) / dt[:, None, None] - jacobian
-            step = (np.linalg.pinv(matrix) @ drift[..., None])[..., 0] * scale
-            # A trust region, so that no step leaps over a well or right round a circle.
-            allowed = np.where(is_angle, scale / 4, (np.abs(x - centre) + scale) / 2)
-            share = 1 / np.maximum(np.abs(step / allowed).max(axis=1), 1)
-            x = np.where(lost[:, None], np.nan, np.clip(x + share[:, None] * step, low, high))
-            t = t + np.nan_to_num(share * dt)
-            trail.append(x)
-    return np.array(trail)
+
+    @np.errstate(all="ignore")
+    def advance(t: Float[np.ndarray, " n"], x: Float[np.ndarray, "n dim"]) -> Moment:
+        away_from_wall = np.where(high - x < x - low, -1, 1)
+        moves = (_PROBE * scale + _LEAST_PROBE * np.abs(x)) * away_from_wall
+        drift, jacobian = _linearised(sde, t, x, moves, scale)
+        lost = ~(np.abs(jacobian).max(axis=(1, 2)) < _OVERFLOWING)
+        jacobian[lost] = 0
+        # A longer implicit step would turn an unstable direction into a stable one.
+        dt = 1 / np.maximum(1 / max_step, 2 * np.linalg.eigvals(jacobian).real.max(axis=1))
+        matrix = np.eye(sde.dim) / dt[:, None, None] - jacobian
+        step = (np.linalg.pinv(matrix) @ drift[..., None])[..., 0] * scale
+        # A trust region, so that no step leaps over a well or right round a circle.
+        allowed = np.where(is_angle, scale / 4, (np.abs(x - centre) + scale) / 2)
+        share = 1 / np.maximum(np.abs(step / allowed).max(axis=1), 1)
+        x = np.where(lost[:, None], np.nan, np.clip(x + share[:, None] * step, low, high))
+        return Moment(t + np.nan_to_num(share * dt), x)
+
+    moment = Moment(np.zeros(len(starts)), starts)
+    for _ in range(_ITERATIONS):
+        moment = advance(*moment)
+        yield moment
+
+
+def _are_among_paths(
+    scouts: Moment, period: float, paths: Float[np.ndarray, "looks chains dim"]
+) -> Bool[np.ndarray, " n"]:
+    """Whether each is next to a path at its own phase. The looks end the period's equal parts."""
+    look = np.round(scouts.t / period % 1 * len(paths)).astype(int) - 1
+    nearby = paths[look, :_COMPARED_PATHS]
+    lower, upper = np.quantile(paths[-1, :_COMPARED_PATHS], [0.25, 0.75], axis=0)
+    return (np.abs(nearby - scouts.x[:, None]) < _NEXT_TO * (upper - lower)).all(axis=2).any(axis=1)
 
 
 def _rays(
@@ -100,12 +127,13 @@ def _rays(
 
 def wells_outside(
     sde: PeriodicSDE,
+    paths: Float[np.ndarray, "looks chains dim"],
     box: Float[np.ndarray, "2 dim"],
     scale: Float[np.ndarray, " dim"],
     duration: float,
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "wells dim"]:
-    """States outside a box at which scouts, sent out along rays, come together and stay.
+    """States outside the paths' box at which scouts, sent out along rays, come together and stay.
 
     `scale` is the size of a known well. Each scout has a twin a small part of that away.
     """
@@ -119,9 +147,14 @@ def wells_outside(
     reach[1::2] += _TWIN_GAP * scale
     starts = np.clip(centre + reach * rays[:, None], *ends)
     max_step = max(LONG_STEP * sde.period, duration / _ITERATIONS)
-    trail = relax(sde, starts.reshape(-1, sde.dim), scale, max_step)
+    trail, have_joined = [], np.zeros(starts.shape[:-1], bool).ravel()
+    for scouts in relax(sde, starts.reshape(-1, sde.dim), scale, max_step):
+        have_joined |= _are_among_paths(scouts, sde.period, paths)
+        if have_joined.all():  # from here on they can find only what the paths have
+            return np.empty((0, sde.dim))
+        trail.append(scouts.x)
     # Means over the last two quarters of the way smooth out the forcing.
-    quarters = trail.reshape(4, -1, *starts.shape)
+    quarters = np.reshape(trail, (4, -1, *starts.shape))
     before, after = quarters[2:].mean(axis=1) - centre
 
     # The last scout of each ray has no next neighbour, and is left out.

@@ -4,10 +4,13 @@ The model need have no periodic density, so nothing here waits for one. The solv
 correct whatever the cloud gets wrong.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,17 +23,20 @@ from pfp_jax.core._chart import EndFocus, Ends, Focus
 from pfp_jax.core._coefficients import (
     check_finite,
     coefficients,
-    compiled_for_model,
+    lifted_in_float64,
     scattered_phases,
 )
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.grid_solvers._backends import run_now
 from pfp_jax.grid_solvers._transient import Layout, Side, Transient
+from pfp_jax.sampling._streams import cpu_tuning
 
 PerAxis = Float[np.ndarray, " dim"]
 
 _PATHS, _STEPS = 256, 320
+_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+"""So few steps take milliseconds unoptimised, and XLA would spend half a second on them."""
 _FIRST_STEP = 1e-6
 """Of the shortest time that the model suggests."""
 _STEP_ERROR, _MAX_AGEING = 0.05, 0.3
@@ -101,7 +107,6 @@ class _Cloud(NamedTuple):
     alive: Bool[AnyArray, "steps paths"]
 
 
-@compiled_for_model
 def _followed(
     sde: PeriodicSDE, starts: Array, t0: Array, duration: Array, gap: Array, noises: Array
 ) -> _Cloud:
@@ -134,6 +139,11 @@ def _followed(
     return jax.lax.scan(step, (0.0, dt, starts, jnp.ones(len(starts), bool)), noises)[1]
 
 
+@functools.cache
+def _compiled() -> Callable[..., _Cloud]:
+    return eqx.filter_jit(_followed, **cpu_tuning(_QUICK_TO_COMPILE))
+
+
 def _cloud(
     problem: Transient, starts: np.ndarray, gap: PerAxis, rng: np.random.Generator
 ) -> _Cloud:
@@ -141,7 +151,7 @@ def _cloud(
     duration = math.inf if problem.duration is None else problem.duration or sde.period
     times = map(np.array, (problem.t0, duration))
     noises = rng.standard_normal((_STEPS, _PATHS, sde.noise_dim))
-    cloud = run_now(_followed, sde._astype(np.float64), starts, *times, gap, noises)
+    cloud = run_now(_compiled(), lifted_in_float64(sde), starts, *times, gap, noises)
     is_useful = (cloud.alive.mean(axis=1) > _FEW) & (np.diff(cloud.ages, prepend=0) > 0)
     if problem.duration is None:
         travel = np.abs(cloud.states - starts).mean(axis=1)

@@ -74,7 +74,7 @@ def drifted(sde: PeriodicSDE, starts: Points) -> Points:
     """Where the drift takes the starts in some periods, less those that it loses."""
     noise = np.sqrt(_drift_and_variance(sde, starts)[1].mean(axis=0) * _MOMENT * sde.period)
     scale = np.maximum(noise, np.abs(starts).mean(axis=0))
-    moved = relax(sde, starts, np.where(scale > 0, scale, 1), LONG_STEP * sde.period)[-1]
+    *_, (_, moved) = relax(sde, starts, np.where(scale > 0, scale, 1), LONG_STEP * sde.period)
     return moved[_is_defined(sde, moved)]
 
 

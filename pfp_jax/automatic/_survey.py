@@ -9,15 +9,16 @@ from jaxtyping import ArrayLike, Float
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax.automatic import _starts, _walls
 from pfp_jax.automatic._flow import wells_outside
-from pfp_jax.core._absorbing import widest_ends
+from pfp_jax.core._absorbing import resetting_walls, widest_ends
 from pfp_jax.core._density import Points
 from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _scales, _settling, _step_size
 from pfp_jax.sampling._advice import sentences
 from pfp_jax.sampling._burn_in import BurnIn, burn_in
-from pfp_jax.sampling._collocation import watched_ensemble
+from pfp_jax.sampling._collocation import states_at, watched_ensemble
 from pfp_jax.sampling._ensemble import Clock, Ensemble
+from pfp_jax.sampling._paths import Frames
 from pfp_jax.sampling._steps import choose_stepper
 
 LOOKS = 128
@@ -115,7 +116,7 @@ def survey(
     for search in range(searches):
         if found.burn_in.escape or (search and found.burn_in.mixed):
             break
-        wells = wells_outside(sde, found.box, scale, found.burn_in.time, rng)
+        wells = wells_outside(sde, found.states, found.box, scale, found.burn_in.time, rng)
         if not len(wells):
             break
         halves = [np.resize(z, (_CHAINS // 2, sde.dim)) for z in (found.states[-1], wells)]
@@ -192,9 +193,13 @@ def _is_served(ensemble: Ensemble, cloud: _scales.Cloud) -> bool:
 
 def watch(ensemble: Ensemble, looks: int) -> Float[np.ndarray, "looks chains dim"]:
     """Advance by a period, and keep the states at the end of each of its equal parts."""
-    states = []
+    steps, states = ensemble.clock.steps_per_period // looks, []
+    # Frames spare a call for each look, but do not show which chains are held at a reset.
+    if looks > 1 and isinstance(ensemble.recorder, Frames) and not resetting_walls(ensemble.sde):
+        due = ensemble.step + steps * np.arange(1, looks + 1)
+        return np.vstack([states_at(ensemble, due[:-1], int(due[-1])), ensemble.states[None]])
     for _ in range(looks):
-        ensemble.advance(ensemble.clock.steps_per_period // looks)
+        ensemble.advance(steps)
         states.append(ensemble.free_states)
     return np.array(states)
 

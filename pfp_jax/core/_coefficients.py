@@ -130,6 +130,13 @@ def concrete(sde: PeriodicSDE) -> PeriodicSDE:
     )
 
 
+def _chunk_of(rows: np.ndarray, start: int, size: int, dtype: DTypeLike) -> np.ndarray:
+    """So many rows from `start` on, with the last repeated if they run out."""
+    chunk, some = np.empty((size, *rows.shape[1:]), dtype), rows[start : start + size]
+    chunk[: len(some)], chunk[len(some) :] = some, some[-1]
+    return chunk
+
+
 def in_chunks(
     kernel: Callable[[PeriodicSDE, AnyArray, AnyArray], Sequence[Array]],
     sde: PeriodicSDE,
@@ -140,16 +147,21 @@ def in_chunks(
     """The arrays that `kernel(sde, t, x)` gives for a concrete model and any number of rows."""
     results: list[np.ndarray] = []
     with _tracing.untraced(), float64():
-        sde = sde._astype(dtype)
-        chunk = int(np.clip(_CHUNK_ENTRIES // sde.dim**2, 1, _CHUNK))
-        for start in range(0, len(x), chunk):
-            rows = np.minimum(np.arange(start, start + chunk), len(x) - 1)
-            values = kernel(sde, t[rows].astype(dtype), x[rows].astype(dtype))
+        sde = sde._lifted(dtype)
+        size = min(max(_CHUNK_ENTRIES // sde.dim**2, 1), _CHUNK)
+        for start in range(0, len(x), size):
+            values = kernel(sde, *(_chunk_of(rows, start, size, dtype) for rows in (t, x)))
             if not results:
                 results = [np.empty((len(x), *value.shape[1:])) for value in values]
             for result, value in zip(results, values, strict=True):
-                result[start : start + chunk] = np.asarray(value)[: len(x) - start]
+                result[start : start + size] = np.asarray(value)[: len(x) - start]
     return results
+
+
+def lifted_in_float64(sde: PeriodicSDE) -> PeriodicSDE:
+    """A concrete model in the form that `coefficients` would otherwise give it at every call."""
+    with _tracing.untraced(), float64():
+        return sde._lifted(np.float64)
 
 
 def coefficients(

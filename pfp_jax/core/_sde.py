@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
-from pfp_jax._runtime import _backend, _tracing
+from pfp_jax._runtime import _backend, _lifting, _tracing
 from pfp_jax._runtime._arrays import is_traced
 from pfp_jax._runtime._tracing import Coefficient
 from pfp_jax.core import _checks, _mistakes, _wall_motion
@@ -197,10 +197,11 @@ class PeriodicSDE(eqx.Module):
         form = self._traced_form
         if not self._form_is_current():
             form = _trace_form(drift, diffusion, _moving_ends(self.axes), self.dim)
+        return self._replaced(drift=drift, diffusion=diffusion, _period=period, _traced_form=form)
+
+    def _replaced(self, **fields: Any) -> Self:
         model = object.__new__(type(self))  # a subclass's constructor takes other arguments
-        model.__dict__.update(
-            vars(self), drift=drift, diffusion=diffusion, _period=period, _traced_form=form
-        )
+        model.__dict__.update(vars(self), **fields)
         return model
 
     def _with_axes(self, axes: tuple[Axis, ...]) -> "PeriodicSDE":
@@ -211,12 +212,36 @@ class PeriodicSDE(eqx.Module):
     def _astype(self, dtype: DTypeLike) -> Self:
         """The checked model with copies of its parameters, in the given real precision."""
 
-        def convert(leaf: Array) -> ArrayLike:
+        def convert(leaf: Any) -> Any:
+            if not eqx.is_inexact_array(leaf):
+                return leaf
             wanted = np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype
             return leaf.astype(wanted) if is_traced(leaf) else np.array(leaf, wanted)
 
-        inexact, rest = eqx.partition(self._checked(), eqx.is_inexact_array)
-        return eqx.combine(jax.tree.map(convert, inexact), rest)
+        return jax.tree.map(convert, self._checked())
+
+    def _lifted(self, dtype: DTypeLike) -> Self:
+        """`_astype`, in a form that shares compiled code with models that differ only in numbers.
+
+        It keeps this precision for good, and serves only under the present `jax.enable_x64`.
+        """
+        if isinstance(self.drift, _lifting.Lifted):
+            return self
+        model = self._astype(dtype)
+        form = model._traced_form
+        if form.captures_tracers:
+            return model
+        drift, diffusion, *walls = model._functions
+        drift, diffusion = (
+            _lifting.lifted(function, self.dim, dtype, form.fingerprint)
+            for function in (drift, diffusion)
+        )
+        form = dataclasses.replace(
+            form,
+            signature=_tracing.signature((drift, diffusion, *walls)),
+            fingerprint=form.fingerprint if walls else "",  # which are not lifted
+        )
+        return model._replaced(drift=drift, diffusion=diffusion, _traced_form=form)
 
     def __repr__(self) -> str:
         axes = {index: axis for index, axis in enumerate(self.axes) if axis is not None}

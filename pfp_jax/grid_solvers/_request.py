@@ -89,7 +89,7 @@ def _traced_problem(sde: PeriodicSDE, request: Request, always_elements: bool) -
 
 def widened(sde: PeriodicSDE) -> PeriodicSDE:
     """With its parameters in the precision of the surrounding block."""
-    return sde._astype(jnp.result_type(float))
+    return sde._lifted(jnp.result_type(float))
 
 
 def _traced_element_count(sde: PeriodicSDE, grid: Grid) -> int:

@@ -113,7 +113,8 @@ class Ensemble:
         self.clock, self.dtype = clock, dtype
         self.step, self.chains = 0, len(states)
         self._streams = local_streams(dtype, self.shards)
-        self._model, self._width = self.sde._astype(dtype), self.stepper.width(self.sde)
+        (self._model,) = on_streams(lambda _: self.sde._lifted(dtype), self._streams[:1], dtype)
+        self._width = self.stepper.width(self.sde)
         self._chains_per_shard = -(-self.chains // self.shards)
 
         def place(index: int) -> Chains:
