@@ -1,6 +1,7 @@
 """Calling a user's function under JAX, and learning from its trace what it depends on."""
 
 import contextlib
+import functools
 import hashlib
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeAlias
@@ -146,6 +147,17 @@ def without_derivatives(tree: PyTree) -> PyTree:
         return leaf if is_traced(leaf) else np.asarray(leaf)
 
     return jax.tree.map(value, tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def once_differentiable(refusal: str, values: PyTree) -> PyTree:
+    """The values, for use within a rule for first derivatives. A second one raises `refusal`."""
+    return values
+
+
+@once_differentiable.defjvp
+def _refuse_derivative(refusal: str, primals: PyTree, tangents: PyTree) -> Any:
+    raise TypeError(refusal)
 
 
 def detached(coefficient: Coefficient, dim: int) -> Callable[[Array, Array], Array]:

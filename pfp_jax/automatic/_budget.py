@@ -15,12 +15,15 @@ from tqdm import tqdm
 
 from pfp_jax._runtime import _tracing
 from pfp_jax._runtime._checkpoint import Checkpoint
+from pfp_jax._runtime._devices import memory_limit
 from pfp_jax._runtime._hosts import is_writer
 from pfp_jax.core import _checks
 from pfp_jax.core._sde import PeriodicSDE
 
 _GRID_DIMENSIONS = 3
 _DEFAULT_FOR_GRIDS, _DEFAULT_FOR_NETWORKS = 180.0, 360.0
+_MEMORY = 6e9
+"""The most bytes that one attempt may take."""
 
 _OPERATION = 1e-10
 """Seconds for one arithmetic operation of a model, on one of many states."""
@@ -42,7 +45,7 @@ class Budget:
         default = _DEFAULT_FOR_GRIDS if dim <= _GRID_DIMENSIONS else _DEFAULT_FOR_NETWORKS
         self.total = default if total is None else _checks.positive("budget", total)
         self.spent = 0.0
-        self.progress = progress
+        self.progress, self.memory = progress, min(_MEMORY, memory_limit() / 2)
         self._checkpoint, self._stages = checkpoint or Checkpoint(), 0
 
     @property

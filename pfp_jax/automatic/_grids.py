@@ -8,20 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._runtime._devices import memory_limit
 from pfp_jax.automatic import _exit_grids
 from pfp_jax.automatic._budget import Budget
 from pfp_jax.automatic._resolution import FEWEST_CELLS, FEWEST_LAYERS, Refinement, first_resolution
 from pfp_jax.automatic._survey import Box, Survey, widened
 from pfp_jax.core._absorbing import absorbing_walls
 from pfp_jax.core._boundaries import Edge
-from pfp_jax.core._coefficients import drift_and_variances, scattered_phases
+from pfp_jax.core._coefficients import NotFiniteError
 from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity
 from pfp_jax.core._interpolation import resampled
 from pfp_jax.core._results import Record
-from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.core._walled import WalledDensity
 from pfp_jax.discretisation._elements import Elements
 from pfp_jax.discretisation._operator import Operator
@@ -34,8 +32,6 @@ from pfp_jax.grid_solvers._request import layout
 from pfp_jax.grid_solvers._solve import as_density
 from pfp_jax.grid_solvers._walled import Posed
 
-_MEMORY = 6e9
-"""The most bytes that one solve may take."""
 _PER_ITERATION = 1.3e-7
 """The work of one iteration, for each cell and node. It is measured, as is the next."""
 _SET_UP = 25
@@ -104,13 +100,12 @@ class _Solver:
 
     def __init__(self, survey: Survey, layers: int, tolerance: float, budget: Budget) -> None:
         self._sde, self._budget = survey.sde, budget
-        memory = min(_MEMORY, memory_limit() / 2)
         finest = tolerance
         if _exit_grids.is_line_with_exit(survey.sde):
             finest = min(tolerance, _exit_grids.LINE_AIM)
         time_errors = _TIME_SHARE * finest, _TIME_SHARE * tolerance
         self._options = SolverOptions(
-            _RESIDUAL_SHARE * finest, _MAX_ITERATIONS, budget.progress, memory, time_errors
+            _RESIDUAL_SHARE * finest, _MAX_ITERATIONS, budget.progress, budget.memory, time_errors
         )
         probe = Operator.of(survey.sde, Grid(survey.box.T, 6), order=2)
         self._timing = fitted_timing(Posed(survey.sde, probe).model, probe.grid, layers)
@@ -172,13 +167,6 @@ class _Solver:
         if operator.exits:
             self._last = WalledDensity._around(self._last, found)
         return self._last
-
-
-def _is_defined_on(sde: PeriodicSDE, grid: Grid) -> bool:
-    """A box reaches beyond the paths, and so may leave the model's domain, as √x's ends at zero."""
-    points = grid.points.reshape(-1, grid.dim)
-    found = drift_and_variances(sde, scattered_phases(len(points)), points)
-    return all(np.isfinite(values).all() for values in found)
 
 
 def _mass_at_rims(u: GridDensity) -> Float[np.ndarray, "2 dim"]:
@@ -258,11 +246,11 @@ class GridSearch:
         grid = _grid(self._box, self._cells / max(cost, 1) ** (1 / self._sde.dim))
         self._budget.say(f"solving on {'×'.join(map(str, grid.shape))} cells, {self._reason}")
         self._solves += 1
-        if not _is_defined_on(self._sde, grid):
-            self._reason = None
-            return Failure(grid.shape, "The model is not finite on all of this grid.")
         try:
             u = self._solver(grid, most_work)
+        except NotFiniteError as error:  # a box may leave the model's domain, as √x's ends at zero
+            self._reason = None
+            return Failure(grid.shape, str(error))
         except ConvergenceError as error:
             self._reason = "as the last did not converge" if self._may_retry else None
             self._may_retry, self._cells = False, _RETRY_GROWTH * self._cells

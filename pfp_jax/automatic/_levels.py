@@ -148,7 +148,7 @@ class Marches:
         edges, grid = edges_of(grid, self.plan.sde.axes), Grid(grid.bounds, grid.shape, len(layers))
         return Mesh(grid, self.plan.stretches, edges, *stacked(layers))
 
-    def through_period(self, level: Level, memory: float) -> tuple[Mesh, float]:
+    def through_period(self, level: Level) -> tuple[Mesh, float]:
         """Enough layers to interpolate between, and the error of doing so.
 
         Their number doubles until a step from one lands where interpolation says.
@@ -172,7 +172,7 @@ class Marches:
             )
             work = self._charge(marcher) * count / len(probes)
             is_affordable = work < self._budget.left + _OVERDRAFT * self._budget.total
-            has_room = 2 * _BYTES_PER_STORED_CELL * old.cells.size < memory
+            has_room = 2 * _BYTES_PER_STORED_CELL * old.cells.size < self._budget.memory
             if error <= _LAYER_SHARE * self._tolerance or not (is_affordable and has_room):
                 return old, error
             layers = [layer for k in range(count) for layer in (layers[k], middle(k))]

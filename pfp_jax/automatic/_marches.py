@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pfp_jax._runtime._devices import memory_limit
 from pfp_jax.automatic._budget import Budget, step_cost
 from pfp_jax.automatic._levels import (
     COMPILING,
@@ -28,7 +27,6 @@ from pfp_jax.discretisation._marching import Tally
 from pfp_jax.discretisation._occupied import Occupied
 from pfp_jax.sampling._settling import survivors
 
-_MEMORY = 4e9
 _BYTES_PER_CELL = 64
 """Of the whole mesh, occupied or not, while two meshes are compared."""
 
@@ -96,10 +94,6 @@ class _Size(NamedTuple):
         return f"{'×'.join(map(str, self.grid.shape))} cells in {self.grid.layers} steps"
 
 
-def _memory() -> float:
-    return min(_MEMORY, memory_limit() / 2)
-
-
 def _samples(survey: Survey, budget: Budget) -> Float[np.ndarray, "n dim"]:
     """Of the paths at phase 0."""
     ensemble = survey.ensemble
@@ -119,7 +113,7 @@ def _first_level(survey: Survey, marches: Marches, budget: Budget) -> tuple[_Siz
     steps = plan.rate * plan.sde.period / _FIRST_STEP[dim]
     steps = max(steps, _STEPS_PER_ELEMENT * len(marches.elements))
     y, most_work = to_mesh(plan.stretches, _samples(survey, budget)), _FIRST_SHARE * budget.left
-    coarsening = max(1, _FACTORS[1] * (_BYTES_PER_CELL * cells.prod() / _memory()) ** (1 / dim))
+    coarsening = max(1, _FACTORS[1] * (_BYTES_PER_CELL * cells.prod() / budget.memory) ** (1 / dim))
     while coarsening < _MAX_COARSENING:
         size = _Size(box, cells / coarsening, steps)
         start = marches.marcher(size.grid).deposit(y, np.ones(len(y)))
@@ -154,7 +148,7 @@ def _finer(
         finer = _Size(wider, cells * factors, max(factor * size.steps, level.grid.layers + 1))
         work = level.work_of_period * factors.prod() * finer.grid.layers / level.grid.layers
         is_affordable = COMPILING + (_PLANNED_PERIODS + _PERIODS_OF_LAYERS) * work < budget.left
-        if is_affordable and _BYTES_PER_CELL * finer.grid.cells < _memory():
+        if is_affordable and _BYTES_PER_CELL * finer.grid.cells < budget.memory:
             return finer, factor, work
     return None
 
@@ -219,7 +213,7 @@ def march(survey: Survey, tolerance: float, budget: Budget) -> AdaptedDensity | 
         error = _error_by_coarsening(marches, size, level, budget)
 
     budget.say("recording the density through the period")
-    mesh, layer_error = marches.through_period(level, _memory())
+    mesh, layer_error = marches.through_period(level)
     errors = {
         "space_error": error,
         "time_error": layer_error,

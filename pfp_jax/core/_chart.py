@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from pfp_jax._runtime._arrays import AnyArray, namespace
 from pfp_jax.core._grid import Grid
+from pfp_jax.core._stretch import Stretch
 
 Ends = Float[AnyArray, "2 dim"]
 """The low and the high end of a box, in each coordinate."""
@@ -21,21 +22,22 @@ class Focus(NamedTuple):
     width: Float[AnyArray, ""]
     """Beyond this distance from the centre, cells grow in proportion to the distance."""
 
-    def _arguments(self) -> tuple[AnyArray, AnyArray]:
-        xp = namespace(self)
-        first = xp.arcsinh(-self.centre / self.width)
-        return first, xp.arcsinh((1 - self.centre) / self.width) - first
+    def _stretch(self) -> tuple[Stretch, AnyArray, AnyArray]:
+        """In which the cells are equal; with where the box starts in it, and its length."""
+        stretch = Stretch(self.centre, self.width)
+        first = stretch.forward(0.0)
+        return stretch, first, stretch.forward(1.0) - first
 
     def spread(self, r: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The share of the box that lies before a share r of the cells, and two derivatives."""
-        xp, (first, span) = namespace(self, r), self._arguments()
-        offset, slope = (self.width * f(first + span * r) for f in (xp.sinh, xp.cosh))
-        return self.centre + offset, span * slope, span**2 * offset
+        stretch, first, span = self._stretch()
+        share = stretch.inverse(first + span * r)
+        return share, span / stretch.slope(first + span * r), span**2 * (share - self.centre)
 
     def gather(self, s: AnyArray) -> AnyArray:
         """The inverse of `spread`."""
-        first, span = self._arguments()
-        return (namespace(self, s).arcsinh((s - self.centre) / self.width) - first) / span
+        stretch, first, span = self._stretch()
+        return (stretch.forward(s) - first) / span
 
 
 class EndFocus(NamedTuple):

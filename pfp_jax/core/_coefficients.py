@@ -209,6 +209,10 @@ def some_rows(points: Float[AnyArray, "n ..."], count: int) -> Float[AnyArray, "
     return points[(scattered_phases(count) * len(points)).astype(int)]
 
 
+class NotFiniteError(ValueError):
+    """A coefficient is infinite or NaN at a point where it is needed."""
+
+
 def check_finite(
     drift: Float[np.ndarray, "... dim"],
     covariance: Float[np.ndarray, "... dim dim"],
@@ -224,7 +228,9 @@ def check_finite(
             first = tuple(np.argwhere(bad)[0])
             time = np.broadcast_to(t, bad.shape)[first]
             point = ", ".join(f"{value:.6g}" for value in np.broadcast_to(x, drift.shape)[first])
-            raise ValueError(f"`{name}` is not finite {where}, at t={time:.6g}, x=({point}). {fix}")
+            raise NotFiniteError(
+                f"`{name}` is not finite {where}, at t={time:.6g}, x=({point}). {fix}"
+            )
 
 
 class _Repeat(NamedTuple):

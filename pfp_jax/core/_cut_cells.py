@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
+from pfp_jax._runtime._tracing import once_differentiable
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._interpolation import gauss, lagrange
 from pfp_jax.core._observable import Observable
@@ -254,8 +255,11 @@ class CutCells:
         @zero.defjvp
         def _(primals: tuple, tangents: tuple) -> tuple[Weights, Weights]:
             if observable.hides_switches:
-                raise _no_derivative("it may jump inside a loop or a callback")
-            traced, cut = _once_differentiable(primals[0]), primals[1]
+                raise TypeError(_no_derivative("it may jump inside a loop or a callback"))
+            refusal = _no_derivative(
+                "it has a jump or a kink, and only first derivatives follow those"
+            )
+            traced, cut = once_differentiable(refusal, primals[0]), primals[1]
             centres = self._points(cut, np.zeros((1, self._grid.dim)))[:, 0]
             _, rates = jax.jvp(
                 lambda traced: jax.vmap(rebuilt(traced).switches)(centres), (traced,), tangents[:1]
@@ -293,18 +297,8 @@ class CutCells:
         return (backwards[..., None] * jnp.where(jnp.isfinite(jumps), jumps, 0)).sum(axis=1)
 
 
-def _no_derivative(cause: str) -> TypeError:
-    return TypeError(
+def _no_derivative(cause: str) -> str:
+    return (
         f"`fn` cannot be differentiated so with respect to a value that it closes over: {cause}. "
         f"Smooth it, as with jax.nn.sigmoid((x[0] - a) / width), or use jax.lax.stop_gradient."
     )
-
-
-@jax.custom_jvp
-def _once_differentiable(values: list[Array]) -> list[Array]:
-    return values
-
-
-@_once_differentiable.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-    raise _no_derivative("it has a jump or a kink, and only first derivatives follow those")

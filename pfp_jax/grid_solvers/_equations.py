@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pfp_jax._runtime._arrays import AnyArray, is_traced, namespace
+from pfp_jax._runtime._arrays import AnyArray, is_traced
 from pfp_jax._runtime._float64 import in_float64
 from pfp_jax._runtime._switches import may_switch
 from pfp_jax._runtime._tracing import trace, untraced
@@ -33,16 +33,19 @@ from pfp_jax.discretisation._operator import (
     SciPyOperator,
     _AxisMatrix,
 )
-from pfp_jax.discretisation._period import Nodal, Period, differentiation
+from pfp_jax.discretisation._period import Nodal
 from pfp_jax.discretisation._periodic_system import PeriodicSystem
 from pfp_jax.discretisation._scipy_period import SciPyPeriod
-from pfp_jax.grid_solvers._backends import Route, solving, with_period
+from pfp_jax.grid_solvers._backends import Route, solving
 from pfp_jax.grid_solvers._request import widened
+from pfp_jax.grid_solvers._response import response, time_derivative, traced_response
+from pfp_jax.grid_solvers._walled import Coefficients
 
 T = TypeVar("T")
 
-_TOLERANCE, _MAX_ITERATIONS = 1e-10, 2000
-"""Tighter than a density needs: diffusion over a high barrier is a small difference of terms."""
+_LIMITS = 1e-10, 2000
+"""The tolerance and the most iterations of a solve. They are tighter than a density needs, since
+diffusion over a high barrier is a small difference of terms."""
 _ROUGH_CELLS = 0.7
 """Along each axis. An error of second order then changes by its own size, and any higher order's
 by more."""
@@ -52,40 +55,9 @@ _TRIM = 0.03
 """Of the box, at each open edge. That triples what it cuts off a Gaussian."""
 
 
-def _response(system: PeriodicSystem, rhs: Nodal, transpose: bool = False) -> Nodal:
-    """NaN if the solve fails."""
-    start = system.precondition(rhs, transpose)
-    found = system.converge(rhs, start, _TOLERANCE, _MAX_ITERATIONS, transpose)
-    return system.xp.where(found.succeeded, found.solution, np.nan)
-
-
-def _in_time(elements: Elements, u: Nodal) -> Nodal:
-    """∂ₜu, where the last element leads to the first."""
-    pieces = u.reshape(len(elements), elements.stages, -1)
-    from_start = pieces - namespace(u).roll(pieces[:, -1:], 1, axis=0)
-    slopes = differentiation(elements.stages) @ from_start
-    return (slopes / elements.widths[:, None, None]).reshape(u.shape)
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _in_space(operator: Operator, fields: Fields, u: Array) -> Array:
     return JaxOperator(operator, fields)(u)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _traced_response(
-    route: Route, operator: Operator, elements: Elements, fields: Fields, rhs: Array
-) -> Array:
-    def solver(transpose: bool) -> Callable[[Any, Array], Array]:
-        def work(period: Period, rhs: Nodal) -> Nodal:
-            return _response(PeriodicSystem(period), rhs, transpose)
-
-        return lambda _, rhs: with_period(work, rhs, route, operator, elements, fields, rhs)
-
-    def apply(u: Array) -> Array:
-        return _in_time(elements, u) - _in_space(operator, fields, u)
-
-    return jax.lax.custom_linear_solve(apply, rhs, solver(False), solver(True))
 
 
 @dataclass
@@ -126,20 +98,20 @@ class Equations:
     def respond(self, source: Nodal) -> Nodal:
         """The periodic z with (∂ₜ − L)z = source. Both have no mass on average."""
         if self.route is not None:
-            problem = self.route, self.operator, self.elements.as_arrays(), self.fields
-            return _traced_response(*problem, source)
-        response = _response(self._system, source)
-        if np.isnan(response).any():
+            problem = self.route, self.operator, self.elements.as_arrays()
+            return traced_response(*problem, Coefficients(self.fields), None, source, *_LIMITS)
+        found = response(self._system, source, *_LIMITS)
+        if np.isnan(found).any():
             raise ConvergenceError(
                 f"A periodic solve on {self.operator.grid.shape} cells did not converge. The grid "
                 f"is too coarse for the model, or its wells too separate. Use a finer `grid`."
             )
-        return response
+        return found
 
     def settle(self) -> Self:
         """Correct `masses` until they solve the equations, from any start of unit mass."""
         u = self.masses
-        self.masses = u + self.respond(self.space(u) - _in_time(self.elements, u))
+        self.masses = u + self.respond(self.space(u) - time_derivative(self.elements, u))
         return self
 
     def current(self) -> Float[AnyArray, "nodes cells dim"]:

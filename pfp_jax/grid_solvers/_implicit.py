@@ -13,39 +13,26 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Inexact
 
 from pfp_jax._runtime._float64 import hoisted, in_float64, of_some
+from pfp_jax._runtime._tracing import once_differentiable
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.discretisation._elements import Elements
 from pfp_jax.discretisation._fields import traced_fields
 from pfp_jax.discretisation._operator import JaxOperator, Operator
-from pfp_jax.discretisation._period import Nodal, Period, differentiation
-from pfp_jax.discretisation._reentry import Reentry, Resets
-from pfp_jax.discretisation._reentry_system import system_for
-from pfp_jax.grid_solvers._backends import Route, SolverOptions, with_period
+from pfp_jax.grid_solvers._backends import Route, SolverOptions
 from pfp_jax.grid_solvers._request import widened
+from pfp_jax.grid_solvers._response import Masses, reentering, traced_response
 from pfp_jax.grid_solvers._walled import Coefficients, Outcome, Posed, held_steps, outcome
 
 T = TypeVar("T")
-Masses = Float[Array, "nodes cells"]
 Modes = Complex[Array, "modes nodes cells"]
 
-
-def _solve_or_nan(
-    period: Period,
-    resets: Resets,
-    about: Nodal | None,
-    rhs: Nodal,
-    tolerance: float,
-    max_iterations: int,
-    *,
-    transpose: bool,
-) -> Nodal:
-    system = system_for(period, resets, about)
-    start = system.precondition(rhs, transpose)
-    found = system.converge(rhs, start, tolerance, max_iterations, transpose)
-    return period.xp.where(found.succeeded, found.solution, float("nan"))
+_NO_SECOND_ORDER = (
+    "The exponents of `floquet` have first derivatives only. Take finite differences of their "
+    "gradient."
+)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -56,38 +43,20 @@ def _density_change(
     given: Coefficients,
     changes: Coefficients,
     masses: Masses,
-    *limits: Any,
+    tolerance: float,
+    max_iterations: int,
 ) -> Masses:
-    """As a `custom_linear_solve`, which JAX can transpose and differentiate again.
-
-    Every right-hand side that reaches it has no mass, so the equations need no normalisation.
-    """
-
-    fields, masses = given.fields, masses.astype(given.fields[0].dtype)
-    about = masses if operator.exits else None
-
-    def reentry(given: Coefficients, u: Masses) -> Masses:
-        return Reentry.of(operator, given.fields, given.resets)(u)
-
-    def equations(u: Masses) -> Masses:
-        pieces = u.reshape(len(elements), elements.stages, -1)
-        from_start = pieces - jnp.roll(pieces[:, -1:], 1, axis=0)
-        in_time = differentiation(elements.stages) @ from_start / elements.widths[:, None, None]
-        result = in_time.reshape(u.shape) - JaxOperator(operator, fields)(u)
-        if operator.exits:
-            result -= jax.jvp(functools.partial(reentry, given), (masses,), (u,))[1]
-        return result
-
-    def solver(transpose: bool) -> Callable[[Any, Masses], Masses]:
-        work = functools.partial(_solve_or_nan, transpose=transpose)
-        return lambda _, rhs: with_period(
-            work, rhs, backend, operator, elements, fields, given.resets, about, rhs, *limits
-        )
-
-    rhs = JaxOperator(operator, changes.fields)(masses)
+    """Of the masses, when the coefficients change."""
+    masses = masses.astype(given.fields[0].dtype)
+    source, about = JaxOperator(operator, changes.fields)(masses), None
     if operator.exits:
-        rhs += jax.jvp(functools.partial(reentry, u=masses), (given,), (changes,))[1]
-    return jax.lax.custom_linear_solve(equations, rhs, solver(False), solver(True))
+        about = masses
+        source += jax.jvp(lambda given: reentering(operator, given, masses), (given,), (changes,))[
+            1
+        ]
+    return traced_response(
+        backend, operator, elements, given, about, source, tolerance, max_iterations
+    )
 
 
 def _free(tangents: list[Any]) -> list[int]:
@@ -112,19 +81,6 @@ _refusal.def_abstract_eval(lambda tangent: tangent)
 mlir.register_lowering(_refusal, mlir.lower_fun(_refusal.impl, multiple_results=False))
 batching.defvectorized(_refusal)
 ad.primitive_transposes[_refusal] = _refuse
-
-
-@jax.custom_jvp
-def _first_order_only(parameters: list[Array]) -> list[Array]:
-    return parameters
-
-
-@_first_order_only.defjvp
-def _no_second_order(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "The exponents of `floquet` have first derivatives only. Take finite differences of their "
-        "gradient."
-    )
 
 
 class Sensitivity:
@@ -206,7 +162,7 @@ class Sensitivity:
         equations, operator = self._equations, self._operator
 
         def change(_: Array, modes: Any, parameters: list[Array], tangents: list[Any]) -> Array:
-            parameters = _first_order_only(parameters)
+            parameters = once_differentiable(_NO_SECOND_ORDER, parameters)
 
             def perturbation() -> Array:
                 elements, _, changes = _varied(equations, parameters, tangents)

@@ -20,6 +20,7 @@ from scipy import sparse
 
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax._runtime._devices import memory_limit
+from pfp_jax._runtime._tracing import once_differentiable
 from pfp_jax.core._checks import require_memory
 from pfp_jax.core._errors import ConvergenceError
 from pfp_jax.discretisation._elements import Elements
@@ -302,23 +303,15 @@ def _traced(question: Question, elements: Elements, masses: Nodal, inputs: _Inpu
     return _from_traced_code(question, False, elements, masses, inputs)[:2]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_gradients(question: Question, *arguments: Any) -> Any:
-    return _from_traced_code(question, True, *arguments)
-
-
-@_with_gradients.defjvp
-def _no_second_order(*_: Any) -> Any:
-    raise TypeError(
-        "Correlations and spectra have first derivatives only. Take finite differences of their "
-        "gradient."
-    )
-
-
 @_traced.defjvp
 def _first_order(question: Question, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     """The masses only weigh the inner product, so nothing depends on them but through `inputs`."""
-    values, errors, gradients = _with_gradients(question, *primals)
+    refusal = (
+        "Correlations and spectra have first derivatives only. Take finite differences of their "
+        "gradient."
+    )
+    primals = once_differentiable(refusal, primals)
+    values, errors, gradients = _from_traced_code(question, True, *primals)
     pairs = zip(jax.tree.leaves(gradients), jax.tree.leaves(tangents[-1]), strict=True)
     change = sum(rows.reshape(len(values), -1) @ tangent.ravel() for rows, tangent in pairs)
     return (values, errors), (change, jnp.zeros_like(errors))

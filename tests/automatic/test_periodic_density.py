@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import pfp_jax as pfp
-from pfp_jax.automatic import _attempts, _grids, _histogram, _marches, _networks, _survey, _walls
+from pfp_jax.automatic import _budget, _attempts, _grids, _histogram, _networks, _survey, _walls
 from pfp_jax.neural import _sizes
 from pfp_jax.sampling import _burn_in
 from tests import truths
@@ -134,7 +134,7 @@ def test_nine_digits_on_a_line(key):
 
 @pytest.mark.slow
 def test_a_grid_that_costs_too_much_is_admitted(key, monkeypatch):
-    monkeypatch.setattr(_grids, "_MEMORY", 1e7)
+    monkeypatch.setattr(_budget, "_MEMORY", 1e7)
     with pytest.warns(pfp.AccuracyWarning, match="above `tolerance`"):
         u = pfp.periodic_density(forced_ou(), key=key, tolerance=1e-6)
     assert 1e-6 < u.relative_error(forced_ou_density) < 2 * u.diagnostics["error_estimate"]
@@ -143,8 +143,7 @@ def test_a_grid_that_costs_too_much_is_admitted(key, monkeypatch):
 @pytest.mark.slow
 def test_networks_take_over_from_grids_and_a_histogram_from_networks(key, monkeypatch):
     """The limits are lowered until an easy model is too hard for the first two."""
-    monkeypatch.setattr(_grids, "_MEMORY", 1e3)
-    monkeypatch.setattr(_marches, "_MEMORY", 1e3)
+    monkeypatch.setattr(_budget, "_MEMORY", 1e3)
     monkeypatch.setattr(_sizes, "default_size", lambda dim: (800, (16, 16)))
     sde = truths.correlated()
     u = pfp.periodic_density(sde, key=key, tolerance=0.05)
