@@ -5,18 +5,16 @@ fixes the answer on any machine. Its unit is about a second on two CPU cores.
 """
 
 import math
-import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
-from tqdm import tqdm
 
 from pfp_jax._runtime import _tracing
 from pfp_jax._runtime._checkpoint import Checkpoint
 from pfp_jax._runtime._devices import memory_limit
-from pfp_jax._runtime._hosts import is_writer
+from pfp_jax._runtime._progress import progress_line
 from pfp_jax.core import _checks
 from pfp_jax.core._sde import PeriodicSDE
 
@@ -79,8 +77,7 @@ class Budget:
 
     def say(self, text: str) -> None:
         """Tell the user what is tried next, and why."""
-        if self.progress and is_writer():
-            tqdm.write(f"[{self.spent:.0f} of {self.total:.0f}] {text}", file=sys.stderr)
+        progress_line(f"[{self.spent:.0f} of {self.total:.0f}] {text}", self.progress)
 
 
 def _operations(code: Jaxpr) -> int:

@@ -22,6 +22,7 @@ from pfp_jax.core import _checks
 from pfp_jax.core._absorbing import exits_of
 from pfp_jax.core._coefficients import has_tracers
 from pfp_jax.core._grid import Grid
+from pfp_jax.core._names import keeps_names
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.core._start import Start
 from pfp_jax.grid_solvers._backends import Backend
@@ -62,6 +63,7 @@ class _Exits(Question[Passage]):
         return with_means(march, found)
 
 
+@keeps_names
 def first_passage(
     sde: PeriodicSDE,
     start: Any,

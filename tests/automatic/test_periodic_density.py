@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import pfp_jax as pfp
-from pfp_jax.automatic import _budget, _attempts, _grids, _histogram, _networks, _survey, _walls
+from pfp_jax.automatic import _attempts, _budget, _grids, _histogram, _networks, _survey, _walls
 from pfp_jax.neural import _sizes
 from pfp_jax.sampling import _burn_in
 from tests import truths
