@@ -12,7 +12,7 @@ validation:
 theme:
   name: material
   font: false # nothing is fetched from elsewhere
-  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  features: [content.code.copy, navigation.footer, navigation.tabs, search.highlight]
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
@@ -31,32 +31,29 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 2
+            inherited_members: true
             merge_init_into_class: true
             separate_signature: true
             show_root_heading: true
+            show_symbol_type_toc: true
             show_source: false
-nav:
+nav: # the hooks add a page for each section of api.md
   - Home: index.md
-  - tutorial.md
+  - Tutorial: tutorial.md
   - gallery.md
   - How to:
-      - choosing.md
       - models.md
       - densities.md
-      - averages.md
       - transients.md
       - escape.md
-      - reset.md
       - spectra.md
-      - transport.md
-      - sweeps.md
-      - records.md
       - fitting.md
+      - sweeps.md
       - jax.md
       - batch.md
-      - files.md
       - pitfalls.md
   - Methods:
+      - choosing.md
       - direct.md
       - sampling.md
       - neural.md
@@ -64,7 +61,8 @@ nav:
       - kernels.md
   - Reference:
       - api.md
-      - reference.md
+  - More:
+      - files.md
       - benchmarks.md
       - paper.md
       - architecture.md

@@ -8,7 +8,6 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
-import numpy as np
 
 import pfp_jax as pfp
 
@@ -24,15 +23,16 @@ def rates(t: jax.Array, state: jax.Array) -> jax.Array:
 
 
 sde = pfp.PeriodicSDE(
-    lambda t, x: CHANGES @ rates(t, x), lambda t, x: CHANGES * jnp.sqrt(rates(t, x)), YEAR, dim=2
+    drift=lambda t, x: CHANGES @ rates(t, x),
+    diffusion=lambda t, x: CHANGES * jnp.sqrt(rates(t, x)),
+    period=YEAR,
+    dim=2,
+    names=("susceptible", "infected"),
 )
-infected = pfp.periodic_density(sde, key=jax.random.key(0), x0=[48e3, 1e3]).marginal(1)
+u = pfp.periodic_density(sde, key=jax.random.key(0), x0=[48e3, 1e3])
 
-days, counts = np.linspace(0, YEAR, 200), np.geomspace(30, 1e4, 300)
-per_decade = [infected(day, counts[:, None]) * counts * np.log(10) for day in days]
 figure, ax = plt.subplots(figsize=(5.6, 3.4), layout="constrained")
-image = ax.pcolormesh(days, counts, np.transpose(per_decade), cmap="magma")
-ax.set(xlabel="day of the year", ylabel="infected", yscale="log")
-figure.colorbar(image, label="probability per decade")
+u.plot(axes=1, ax=ax, cmap="magma")
+ax.set(xlabel="day of the year")
 Path("results").mkdir(exist_ok=True)
 figure.savefig("results/seasonal_epidemic.png")

@@ -2,7 +2,6 @@
 
 import ast
 import html
-import inspect
 import re
 from pathlib import Path
 from typing import Any
@@ -10,9 +9,8 @@ from typing import Any
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File, Files
 
-import pfp_jax as pfp
-
 ROOT = Path(__file__).parents[2]
+_NAME = re.compile(r"`pfp\.([\w.]+)`")
 _EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
@@ -33,17 +31,32 @@ def _gallery() -> str:
     return "\n\n".join(parts)
 
 
-def _reference() -> str:
-    names = []
-    for name in pfp.__all__:
-        found = getattr(pfp, name)
-        names += [f"{name}.{own}" for own in found.__all__] if inspect.ismodule(found) else [name]
-    return "\n\n".join(["# Every function and class", *(f"::: pfp_jax.{name}" for name in names)])
+def _topics() -> dict[str, tuple[str, list[str]]]:
+    """For each section of api.md, its page of the reference, with the title and the names."""
+    sections = (ROOT / "docs/api.md").read_text("utf-8").split("\n## ")[1:]
+    topics = {}
+    for section in sections:
+        title = section.partition("\n")[0]
+        page = re.sub(r"\W+", "-", title.lower())
+        topics[f"reference/{page}.md"] = title, _NAME.findall(section)
+    return topics
+
+
+def _reference(title: str, names: list[str]) -> str:
+    entries = (f"::: pfp_jax.{name}\n    options: {{heading: pfp.{name}}}" for name in names)
+    return "\n\n".join([f"# {title}", *entries])
+
+
+def on_config(config: Any) -> None:
+    (pages,) = (entry["Reference"] for entry in config.nav if "Reference" in entry)
+    pages.extend(_topics())
 
 
 def on_files(files: Files, config: Any) -> Files:
-    for name, text in (("index", _home()), ("gallery", _gallery()), ("reference", _reference())):
-        files.append(File.generated(config, f"{name}.md", content=text))
+    pages = {"index.md": _home(), "gallery.md": _gallery()}
+    pages |= {path: _reference(*topic) for path, topic in _topics().items()}
+    for path, text in pages.items():
+        files.append(File.generated(config, path, content=text))
     for path in ROOT.glob("notebooks/*.ipynb"):
         files.append(File.generated(config, f"notebooks/{path.name}", abs_src_path=str(path)))
     contributing = (ROOT / "CONTRIBUTING.md").read_text("utf-8").replace("](docs/", "](")
@@ -51,8 +64,10 @@ def on_files(files: Files, config: Any) -> Files:
     return files
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
-    """In the site, all that the manual links to lies beside it."""
+def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+    """In the site, all that the manual links to lies beside it, and names lead to their entries."""
+    if page.file.src_uri == "api.md":
+        markdown = _NAME.sub(r"[\g<0>][pfp_jax.\1]", markdown)
     markdown = markdown.replace("](../examples)", "](gallery.md)")
     return markdown.replace("](../README.md", "](index.md").replace("](../", "](")
 

@@ -8,9 +8,8 @@ from jaxtyping import Float
 from pfp_jax.core._grid import Grid
 from pfp_jax.core._gridded import GridDensity
 
-_CROWDING = 25
-"""A linear axis is no use if a quarter of the mass lies within 1/25 of it from zero. An
-exponential density, which it still shows well, has 18."""
+_CROWDING = 10
+"""A linear axis shows little if a quarter of the mass lies within its first tenth."""
 _TAIL = 0.005
 """Of the mass, at each end: where the density is taken to begin and to end."""
 _MARGIN = 0.15
@@ -27,8 +26,14 @@ def _quantiles(view: GridDensity) -> Float[np.ndarray, "dim 3"]:
 
 
 def spans_decades(view: GridDensity) -> list[bool]:
-    """For each coordinate, whether it is positive and crowded against zero."""
-    return [low > 0 and high > _CROWDING * quartile for low, quartile, high in _quantiles(view)]
+    """For each coordinate, whether it is crowded against zero, yet keeps away from it.
+
+    An exponential density is crowded too, but its logarithm has the longer tail on the left.
+    """
+    return [
+        low > 0 and high / quartile > max(_CROWDING, quartile / low)
+        for low, quartile, high in _quantiles(view)
+    ]
 
 
 def by_decade(view: GridDensity, is_log: Sequence[bool]) -> GridDensity:
@@ -44,7 +49,7 @@ def by_decade(view: GridDensity, is_log: Sequence[bool]) -> GridDensity:
             )
         ends = np.log10([low, high])
         bounds[axis] = ends + _MARGIN * max(np.ptp(ends), _MARGIN) * np.array([-1, 1])
-    grid = Grid(bounds, _PIXELS, view.grid.layers)
+    grid = Grid(bounds, _PIXELS, _PIXELS if view.dim == 1 else view.grid.layers)
     x = np.where(is_log, 10 ** np.where(is_log, grid.points, 0), grid.points)
     stretch = np.where(is_log, np.log(10) * x, 1).prod(axis=-1)
     times = view.period * np.arange(grid.layers) / grid.layers

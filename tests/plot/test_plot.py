@@ -102,6 +102,8 @@ def test_a_density_over_decades_gets_a_logarithmic_axis():
     np.testing.assert_allclose(per_decade[x > 0.1], exact[x > 0.1], atol=2e-3)
     assert ax.get_xscale() == given.plot(log=0).axes[0].get_yscale() == "log"
     assert given.plot().axes[0].get_yscale() == chosen.plot(log=()).axes[0].get_yscale() == "linear"
+    exponential = dataclasses.replace(chosen, _nodal=np.exp(-grid.axes[0]) * np.ones((2, 1)))
+    assert exponential.plot().axes[0].get_yscale() == "linear"
 
 
 def test_a_logarithmic_axis_needs_a_positive_coordinate_that_is_drawn(plane):
