@@ -1,4 +1,4 @@
-"""`average` and `floquet` from paths: their errors against independent truth, and their times."""
+"""`sample_paths` beside NumPy; `average` and `floquet` from paths against independent truth."""
 
 import math
 import time
@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import run_cases
+from harness import run_cases, timed
 from jax.tree_util import Partial
 from scipy.stats import ortho_group
 
@@ -26,6 +26,38 @@ def clocked(function: Callable[..., T], *arguments: Any, **options: Any) -> T:
     result = function(*arguments, progress=False, **options)
     print(f"  {time.perf_counter() - wall:.1f} s, {time.process_time() - cpu:.1f} s of CPU")
     return result
+
+
+def numpy_loop(paths: int, steps: int, dt: float, save_every: int) -> np.ndarray:
+    """Euler–Maruyama for the double well, as a careful user writes it."""
+    rng, x = np.random.default_rng(0), np.zeros(paths)
+    states = np.zeros((steps // save_every + 1, paths))
+    for step in range(steps):
+        drift = x - x * x * x + 0.3 * math.cos(FREQUENCY * step * dt)
+        x += drift * dt + NOISE * math.sqrt(dt) * rng.standard_normal(paths)
+        if (step + 1) % save_every == 0:
+            states[(step + 1) // save_every] = x
+    return states
+
+
+def short_paths() -> None:
+    """10⁵ paths of the double well by the default scheme, once compiled; medians of nine rounds."""
+    sde, paths = pfp.models.double_well(), 10**5
+    dt = sde.period / 1256
+    for steps, every in ((20, 1), (100, 1), (100, 100), (500, 10)):
+        options = {"key": KEY, "paths": paths, "dt": dt, "save_every": every, "progress": False}
+        rounds = [
+            (
+                timed(pfp.sample_paths, sde, [0.0], steps * dt, **options)[1],
+                timed(numpy_loop, paths, steps, dt, every)[1],
+            )
+            for _ in range(10)
+        ]
+        ours, theirs = np.median(rounds[1:], axis=0)
+        print(
+            f"  {steps} steps, one in {every} saved: {1e3 * ours:.0f} ms; NumPy "
+            f"{1e3 * theirs:.0f} ms; {theirs / ours:.1f} times as fast"
+        )
 
 
 def wells(t: Any, y: Any, depths: Any) -> Any:
@@ -139,6 +171,7 @@ def ten_equal_wells() -> None:
 
 if __name__ == "__main__":
     run_cases(
+        short_paths,
         forty_wells,
         forty_rotated_wells,
         coverage,

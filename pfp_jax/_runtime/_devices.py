@@ -1,11 +1,12 @@
 """What the machine offers: cores, memory and float64."""
 
+import collections
 import contextlib
 import functools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -46,13 +47,41 @@ def cores() -> int:
     return min(available, _scheduler.cores_per_task() or available, *quotas)
 
 
+@functools.cache
+def _helpers(count: int) -> ThreadPoolExecutor:
+    """Kept, since starting threads would cost a short call more than its work."""
+    return ThreadPoolExecutor(count, "pfp")
+
+
 def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    """Map over all cores. It pays for XLA, SuperLU and sparse products, which release the GIL."""
-    items = list(items)
-    if len(items) == 1:
-        return [function(items[0])]
-    with ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(function, items))
+    """Map over all cores. It pays for XLA, SuperLU and sparse products, which release the GIL.
+
+    The caller takes items too, and waits for no helper that has yet to start. So calls may nest.
+    """
+    waiting = collections.deque(enumerate(items))
+    results: list[Any] = [None] * len(waiting)
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = function(item)
+        finally:
+            waiting.clear()  # after an error, nobody starts another item
+
+    others = cores() - 1 if len(waiting) > 1 else 0
+    helpers = [_helpers(others).submit(work) for _ in range(min(others, len(waiting) - 1))]
+    try:
+        work()
+    finally:
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return results
 
 
 @functools.cache

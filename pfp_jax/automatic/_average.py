@@ -19,6 +19,7 @@ from pfp_jax.core._boundaries import folded
 from pfp_jax.core._coefficients import has_tracers, is_steady
 from pfp_jax.core._errors import ConvergenceError, warn
 from pfp_jax.core._identity import model_digest, observable_digest
+from pfp_jax.core._names import keeps_names
 from pfp_jax.core._observable import Function, Observable
 from pfp_jax.core._results import Status
 from pfp_jax.core._sde import PeriodicSDE
@@ -64,6 +65,7 @@ class _Request(NamedTuple):
     chains: int | None
 
 
+@keeps_names
 def average(
     sde: PeriodicSDE,
     fn: Function,

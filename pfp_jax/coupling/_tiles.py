@@ -64,7 +64,7 @@ def advance_tiles(
         salts = pairs.salts[tile]
 
         def draw(i: Array | int) -> Noise:
-            return noise_from_bits([_noise.mix(word ^ salts) for word in schedule.words[i]])
+            return noise_from_bits([_noise.hashed(word, salts) for word in schedule.words[i]])
 
         def step(i: Array, carry: _Carry) -> _Carry:
             columns, met_at, noise = carry

@@ -9,18 +9,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, DTypeLike, Float, Int, PyTree, Shaped, UInt32
+from jaxtyping import Array, Bool, DTypeLike, Float, Int, PyTree, Shaped, UInt32
 
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core._sde import PeriodicSDE, Time
 from pfp_jax.sampling import _noise
+from pfp_jax.sampling._one_kernel import as_one_kernel
 from pfp_jax.sampling._steps import Columns as Columns
 from pfp_jax.sampling._steps import Stepper
 from pfp_jax.sampling._unroll import unrolled
 
 BLOCK = 8
-"""Steps whose noise is drawn, and whose states are counted, together. Long simple loops run
-fastest, and XLA would compute noise that is drawn within a step anew for each use."""
+"""The most steps whose noise is drawn, and whose states are counted, together. Long simple loops
+run fastest, and XLA would compute noise that is drawn within a step anew for each use."""
+_CACHED_WORDS = 2**15
+"""Of noise in a block on a CPU. With what is made of them, they stay in the second cache."""
 
 Store: TypeAlias = PyTree
 """What a recorder has noted so far."""
@@ -62,11 +65,19 @@ class Recorder(eqx.Module, Generic[Opened]):
         """The same, where a branch that skips work costs next to nothing."""
         return self.note(opened, columns, tag, row)
 
-    def open(self, store: Store) -> Opened:
+    def open(self, store: Store, rows: int) -> Opened:
         return store
 
     def close(self, opened: Opened) -> Store:
         return opened
+
+    def close_on_cpu(self, opened: Opened) -> Store:
+        return self.close(opened)
+
+
+def changed_if(condition: Bool[Array, ""], change: Callable[[Store], Store], store: Store) -> Store:
+    """A loop of one pass or none changes the store in place, where `lax.cond` would copy it."""
+    return lax.fori_loop(0, condition.astype(jnp.int32), lambda _, kept: change(kept), store)
 
 
 class Chains(NamedTuple):
@@ -86,7 +97,7 @@ def draw_noise(
     salts: UInt32[AnyArray, " chains"],
 ) -> list[Shaped[Array, "steps chains"]]:
     """Each of a step's random inputs, for every step and chain."""
-    return stepper.draw(sde, [_noise.mix(word[:, None] ^ salts) for word in words.T])
+    return stepper.draw(sde, [_noise.hashed(word[:, None], salts) for word in words.T])
 
 
 def step_chains(
@@ -113,35 +124,63 @@ def where_active(is_active: Array, moved: Columns, columns: Columns) -> Columns:
     return tuple(jnp.where(is_active, new, old) for new, old in zip(moved, columns, strict=True))
 
 
+def _block(
+    given: Given,
+    move: _Move,
+    first: Int[Array, ""],
+    salts: UInt32[Array, " chains"],
+    carry: tuple[Columns, Opened],
+    *,
+    length: int,
+    static: bool,
+) -> tuple[Columns, Opened]:
+    """Draw the noise of a block of steps from step `first`, and take them."""
+    sde, stepper, recorder, schedule = given
+    words = lax.dynamic_slice_in_dim(schedule.words, first, length)
+    noise = draw_noise(sde, stepper, words, salts)
+
+    def step(row: Array, carry: tuple[Columns, Opened]) -> tuple[Columns, Opened]:
+        columns, opened = carry
+        i = first + row
+        is_active = i < schedule.count
+        shown = columns if recorder is None or recorder.sees_marks else columns[: sde.dim]
+        if recorder is not None and static:
+            tag = jnp.where(is_active, schedule.tags[i], -1)
+            opened = recorder.note(opened, shown, tag, row)
+        elif recorder is not None:
+            opened = recorder.note_on_cpu(opened, shown, schedule.tags[i], row)
+        moved = move(schedule.times[i], schedule.dt, columns, [rows[row] for rows in noise])
+        return where_active(is_active, moved, columns) if static else moved, opened
+
+    rows = length if static else jnp.minimum(schedule.count - first, length)
+    return lax.fori_loop(0, rows, step, carry)
+
+
+def _cached_block(words_per_step: int) -> int:
+    """The longest block that divides `BLOCK` and stays in the cache, but at least two steps."""
+    length = BLOCK
+    while length > 2 and length * words_per_step > _CACHED_WORDS:
+        length //= 2
+    return length
+
+
 def _advance(given: Given, move: _Move, chains: Chains, *, static: bool) -> Chains:
     """With `static`, loops run to the end of the schedule's arrays and idle after its count."""
-    sde, stepper, recorder, schedule = given
+    _, _, recorder, schedule = given
+    length = BLOCK if static else _cached_block(len(chains.salts) * schedule.words.shape[1])
+    take = functools.partial(_block, given, move, length=length, static=static)
+    if not static:
+        take = functools.partial(as_one_kernel, take)
 
     def block(number: Array, carry: tuple[Columns, Store]) -> tuple[Columns, Store | None]:
         columns, store = carry
-        first = number * BLOCK
-        words = lax.dynamic_slice_in_dim(schedule.words, first, BLOCK)
-        noise = draw_noise(sde, stepper, words, chains.salts)
+        opened = None if recorder is None else recorder.open(store, length)
+        columns, opened = take(number * length, chains.salts, (columns, opened))
+        if recorder is None:
+            return columns, None
+        return columns, recorder.close(opened) if static else recorder.close_on_cpu(opened)
 
-        def step(row: Array, carry: tuple[Columns, Opened]) -> tuple[Columns, Opened]:
-            columns, opened = carry
-            i = first + row
-            is_active = i < schedule.count
-            shown = columns if recorder is None or recorder.sees_marks else columns[: sde.dim]
-            if recorder is not None and static:
-                tag = jnp.where(is_active, schedule.tags[i], -1)
-                opened = recorder.note(opened, shown, tag, row)
-            elif recorder is not None:
-                opened = recorder.note_on_cpu(opened, shown, schedule.tags[i], row)
-            moved = move(schedule.times[i], schedule.dt, columns, [rows[row] for rows in noise])
-            return where_active(is_active, moved, columns) if static else moved, opened
-
-        rows = BLOCK if static else jnp.minimum(schedule.count - first, BLOCK)
-        opened = None if recorder is None else recorder.open(store)
-        columns, opened = lax.fori_loop(0, rows, step, (columns, opened))
-        return columns, None if recorder is None else recorder.close(opened)
-
-    blocks = len(schedule.times) // BLOCK if static else (schedule.count + BLOCK - 1) // BLOCK
+    blocks = len(schedule.times) // length if static else (schedule.count + length - 1) // length
     columns, store = lax.fori_loop(0, blocks, block, (chains.columns, chains.store))
     return Chains(columns, chains.salts, store)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from pfp_jax.core._gridded import GridDensity, standard_error
 from pfp_jax.core._interpolation import Layers
 from pfp_jax.core._results import Record, Status
 from pfp_jax.core._sde import PeriodicSDE
-from pfp_jax.sampling._advance import BLOCK, Columns, Recorder
+from pfp_jax.sampling._advance import Columns, Recorder, changed_if
 from pfp_jax.sampling._advice import if_it_takes, sentences
 from pfp_jax.sampling._exit_counts import Exits, exit_diagnostics
 
@@ -36,8 +36,20 @@ _SHIFT = np.float32(2**23)
 Counts = Real[AnyArray, "groups layers *shape"]
 Samples = Real[AnyArray, "groups layers"]
 """How many each group took in each layer, in or out of the box."""
-Tallied = tuple[Int[Array, " bins"], Int[Array, "block chains"]]
-"""The counts, and the bins that a block of steps has yet to add to them."""
+
+
+class Tallied(NamedTuple):
+    """The counts, and what a block of steps has yet to add to them."""
+
+    store: Int[Array, " bins"]
+    visits: Int[Array, "block chains"]
+    is_counting: Bool[Array, ""]
+    """False in a burn-in."""
+
+
+def add_visits(store: Int[Array, " bins"], visits: Int[Array, "..."]) -> Int[Array, " bins"]:
+    """Each visit is the number of a bin, or negative for none."""
+    return store.at[visits.ravel()].add(1, mode="drop", wrap_negative_indices=False)
 
 
 class Cells(eqx.Module):
@@ -87,8 +99,16 @@ class Counter(Recorder[Tallied]):
     cells: Cells
     chains: Int[AnyArray, " chains"]
     """One shard's labels. An input, or XLA would build them anew in each step."""
+    first_bins: Int[AnyArray, " chains"]
+    """Of each chain's group, within a layer."""
     layers: int = eqx.field(static=True)
     groups: int = eqx.field(static=True)
+
+    def __init__(
+        self, cells: Cells, chains: Int[np.ndarray, " chains"], layers: int, groups: int
+    ) -> None:
+        self.cells, self.chains, self.layers, self.groups = cells, chains, layers, groups
+        self.first_bins = chains % groups * math.prod(cells.shape)
 
     @property
     def bins(self) -> int:
@@ -97,19 +117,23 @@ class Counter(Recorder[Tallied]):
     def empty(self, chains: int, dtype: DTypeLike) -> Int[np.ndarray, " bins"]:
         return np.zeros(self.bins, np.int32)
 
-    def open(self, store: Array) -> Tallied:
-        return store, jnp.full((BLOCK, len(self.chains)), -1, jnp.int32)
+    def open(self, store: Array, rows: int) -> Tallied:
+        return Tallied(store, jnp.full((rows, len(self.chains)), -1, jnp.int32), jnp.bool(False))
 
     def note(self, opened: Tallied, columns: Columns, tag: Int[Array, "2"], row: Array) -> Tallied:
-        (store, slots), (cell, inside) = opened, self.cells(columns)
+        (layer, counted), (cell, inside) = tag, self.cells(columns)
         size = math.prod(self.cells.shape)
-        slot = (tag[0] * self.groups + self.chains % self.groups) * size + cell
-        slot = jnp.where(inside & (self.chains < tag[1]), slot, -1)
-        return store, lax.dynamic_update_index_in_dim(slots, slot, row, 0)
+        bins = layer * (self.groups * size) + self.first_bins + cell
+        bins = jnp.where(inside & (self.chains < counted), bins, -1)
+        visits = lax.dynamic_update_index_in_dim(opened.visits, bins, row, 0)
+        return Tallied(opened.store, visits, opened.is_counting | (counted > 0))
 
     def close(self, opened: Tallied) -> Array:
-        store, slots = opened
-        return store.at[slots.ravel()].add(1, mode="drop", wrap_negative_indices=False)
+        return add_visits(opened.store, opened.visits)
+
+    def close_on_cpu(self, opened: Tallied) -> Array:
+        store, visits, is_counting = opened
+        return changed_if(is_counting, lambda kept: add_visits(kept, visits), store)
 
 
 def histogram_edges(sde: PeriodicSDE, grid: Grid) -> Edges:

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, DTypeLike, Int, UInt32
 
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.sampling import _noise
-from pfp_jax.sampling._advance import Columns, Recorder
-from pfp_jax.sampling._bins import Cells
+from pfp_jax.sampling._advance import Columns, Recorder, changed_if
+from pfp_jax.sampling._bins import Cells, add_visits
 
 _SLOTS_PER_BOX = 16
 """At least, so that most slots are empty and few boxes share one."""
@@ -35,11 +35,6 @@ def _hash(numbers: Sequence[UInt32[AnyArray, " n"]]) -> tuple[UInt32[AnyArray, "
     other = key * _FILTER_FACTOR
     bits = [np.uint32(1) << ((other >> shift) & 31) for shift in _FILTER_FIELDS]
     return key, functools.reduce(operator.or_, bits)
-
-
-def _add_visits(store: Int[Array, " bins"], bins: Int[Array, " chains"]) -> Int[Array, " bins"]:
-    """A negative bin is no visit."""
-    return store.at[bins].add(1, mode="drop", wrap_negative_indices=False)
 
 
 class BoxCounter(Recorder[Array]):
@@ -94,24 +89,23 @@ class BoxCounter(Recorder[Array]):
     def note(self, store: Array, columns: Columns, tag: Int[Array, "2"], row: Array) -> Array:
         numbers = self.cells.along_axes(columns)
         slot, _ = self._look_up(numbers, tag[0])
-        return _add_visits(store, self._bins(numbers, slot, tag[1]))
+        return add_visits(store, self._bins(numbers, slot, tag[1]))
 
     def note_on_cpu(
         self, store: Array, columns: Columns, tag: Int[Array, "2"], row: Array
     ) -> Array:
         def nothing() -> tuple[Array, Array]:
-            return jnp.int32(0), jnp.full_like(self.chains, -1)
+            return jnp.bool(False), jnp.full_like(self.chains, -1)
 
         def search() -> tuple[Array, Array]:
             numbers = self.cells.along_axes(columns)
             slot, may_hit = self._look_up(numbers, tag[0])
             return lax.cond(
-                may_hit.any(), lambda: (jnp.int32(1), self._bins(numbers, slot, tag[1])), nothing
+                may_hit.any(), lambda: (jnp.bool(True), self._bins(numbers, slot, tag[1])), nothing
             )
 
-        passes, bins = lax.cond(tag[1] > 0, search, nothing)
-        # A loop of one pass or none changes the store in place, where `lax.cond` would copy it.
-        return lax.fori_loop(0, passes, lambda _, kept: _add_visits(kept, bins), store)
+        has_hits, bins = lax.cond(tag[1] > 0, search, nothing)
+        return changed_if(has_hits, lambda kept: add_visits(kept, bins), store)
 
     def _look_up(
         self, numbers: list[Array], layer: Int[Array, ""]

@@ -15,6 +15,7 @@ from pfp_jax.core._errors import warn
 from pfp_jax.core._grid import Grid, edges_of
 from pfp_jax.core._gridded import standard_error
 from pfp_jax.core._identity import digest
+from pfp_jax.core._names import keeps_names
 from pfp_jax.core._results import STATIC, Record, Result, summary
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _scales, _traced
@@ -122,6 +123,7 @@ def _stride(ensemble: Ensemble, grid: Grid) -> int:
     return max(1, round(1 / max(for_noise.max(), for_drift.max(), for_layers)))
 
 
+@keeps_names
 def monte_carlo_at(
     sde: PeriodicSDE,
     grid: Grid,

@@ -14,7 +14,7 @@ from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise
 from pfp_jax.sampling._absorbing_steps import among_walls, free_states
-from pfp_jax.sampling._advance import Chains, Recorder, Schedule, advance_kernel
+from pfp_jax.sampling._advance import Chains, Recorder, Schedule, Store, advance_kernel
 from pfp_jax.sampling._steps import Stepper
 from pfp_jax.sampling._streams import local_streams, on_cpu, on_streams, shard_count
 
@@ -104,12 +104,14 @@ class Ensemble:
         self.idle_tag = np.asarray(idle_tag, np.int32)
         self.shards = shards or shard_count()
         self._drawn = 0  # steps' worth of noise used so far; restarts never reuse any
+        self._is_blank = False  # whether it has stores, and has noted nothing in them
 
     def start(
         self, states: Float[np.ndarray, "chains dim"], clock: Clock, dtype: DTypeLike
     ) -> None:
         """Place the chains at step 0 of a clock, with empty stores. They may bring their marks."""
         states = self.stepper.marked(self.sde, states)
+        keeps_stores = self._is_blank and (len(states), dtype) == (self.chains, self.dtype)
         self.clock, self.dtype = clock, dtype
         self.step, self.chains = 0, len(states)
         self._streams = local_streams(dtype, self.shards)
@@ -123,10 +125,12 @@ class Ensemble:
             first = stream.number * size
             rows = np.arange(first, first + size) % self.chains  # spare chains repeat the first
             columns = tuple(states[rows].T.astype(dtype))
-            return stream.put(Chains(columns, _noise.salts(first, size), None))
+            placed = stream.put(Chains(columns, _noise.salts(first, size), None))
+            return placed._replace(store=self._chains[index].store) if keeps_stores else placed
 
         self._chains = self._on_each_stream(place)
-        self.clear()
+        if not keeps_stores:
+            self.clear()
 
     def _on_each_stream(self, work: Callable[[int], T]) -> list[T]:
         return on_streams(work, self._streams, self.dtype)
@@ -137,6 +141,7 @@ class Ensemble:
             return
         empty = self.recorder.empty(self._chains_per_shard, self.dtype)
         self.fill(jax.tree.map(lambda a: np.broadcast_to(a, (self.shards, *a.shape)), empty))
+        self._is_blank = True
 
     def fill(self, stores: PyTree) -> None:
         """Give the recorder these `stores`."""
@@ -144,10 +149,10 @@ class Ensemble:
         def filled(index: int) -> Chains:
             stream = self._streams[index]
             own = slice(*len(stream.devices) * (stream.number + np.arange(2)))
-            store = stream.put(jax.tree.map(lambda a: np.concatenate(a[own]), stores))
+            store = stream.put(jax.tree.map(lambda a: a[own].reshape(-1, *a.shape[2:]), stores))
             return self._chains[index]._replace(store=store)
 
-        self._chains = self._on_each_stream(filled)
+        self._chains, self._is_blank = self._on_each_stream(filled), False
 
     @property
     def marked_states(self) -> Float[np.ndarray, "chains _"]:
@@ -163,6 +168,14 @@ class Ensemble:
     def free_states(self) -> Float[np.ndarray, "chains dim"]:
         """A sample of the density, which leaves out the chains that are held at a reset."""
         return free_states(self.sde, self.marked_states)
+
+    def part_of_stores(self, select: Callable[[Store], AnyArray]) -> list[np.ndarray]:
+        """One array from each shard's store, of all processes. They may be views, and while one is
+        kept `advance` has to copy its store."""
+        local: Any = [np.asarray(select(chains.store)) for chains in self._chains]
+        by_stream = local if jax.process_count() == 1 else np.concatenate(_hosts.gather(local))
+        parts = self.shards // len(by_stream)
+        return [shard for store in by_stream for shard in np.split(store, parts)]
 
     @property
     def stores(self) -> PyTree[Shaped[np.ndarray, "shards ..."]]:
@@ -196,6 +209,7 @@ class Ensemble:
         stretch: int = STRETCH,
     ) -> None:
         """Take steps, and `report` how many after each `stretch`. With no tags, note nothing."""
+        self._is_blank &= tags is None
         for done in range(0, steps, stretch):
             taken = min(steps - done, stretch)
             schedules = [self._next_schedule(count, tags) for count in _cut_into_calls(taken)]

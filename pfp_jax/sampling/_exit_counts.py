@@ -16,7 +16,7 @@ from pfp_jax.core._gridded import GridDensity, standard_error
 from pfp_jax.core._interpolation import Layers
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling._absorbing_steps import Marks
-from pfp_jax.sampling._advance import BLOCK, Columns, Recorder
+from pfp_jax.sampling._advance import Columns, Recorder
 
 FIRED, ESCAPED, HELD = KINDS = range(3)
 
@@ -49,9 +49,9 @@ class ExitCounter(Recorder[_Opened]):
     def empty(self, chains: int, dtype: DTypeLike) -> Int[np.ndarray, " bins"]:
         return np.pad(self.counter.empty(chains, dtype), (0, self.own_bins))
 
-    def open(self, store: Array) -> _Opened:
-        slots = jnp.full((BLOCK, 2, len(self.counter.chains)), -1, jnp.int32)
-        return self.counter.open(store), slots
+    def open(self, store: Array, rows: int) -> _Opened:
+        slots = jnp.full((rows, 2, len(self.counter.chains)), -1, jnp.int32)
+        return self.counter.open(store, rows), slots
 
     def note(self, opened: _Opened, columns: Columns, tag: Int[Array, "2"], row: Array) -> _Opened:
         (inner, slots), labels, dim = opened, self.counter.chains, len(self.counter.cells.shape)

@@ -69,16 +69,28 @@ def words(
     return raw.view(np.uint32).reshape(steps, -1)[:, :width]
 
 
-def mix(x: UInt32[AnyArray, "*shape"]) -> UInt32[AnyArray, "*shape"]:
-    """Wellons's public-domain `lowbias32` permutation: each input bit flips half the output."""
-    x = (x ^ (x >> 16)) * np.uint32(0x7FEB352D)
-    x = (x ^ (x >> 15)) * np.uint32(0x846CA68B)
+def _fold(x: UInt32[AnyArray, "*shape"]) -> UInt32[AnyArray, "*shape"]:
     return x ^ (x >> 16)
 
 
+def _mix_folded(x: UInt32[AnyArray, "*shape"]) -> UInt32[AnyArray, "*shape"]:
+    x = x * np.uint32(0x7FEB352D)
+    return _fold((x ^ (x >> 15)) * np.uint32(0x846CA68B))
+
+
+def mix(x: UInt32[AnyArray, "*shape"]) -> UInt32[AnyArray, "*shape"]:
+    """Wellons's public-domain `lowbias32` permutation: each input bit flips half the output."""
+    return _mix_folded(_fold(x))
+
+
 def salts(first: int, count: int) -> UInt32[np.ndarray, " count"]:
-    """Distinct, patternless labels for consecutive chains."""
-    return mix(np.arange(first, first + count, dtype=np.uint32))
+    """Distinct, patternless labels for consecutive chains, folded as `hashed` takes them."""
+    return _fold(mix(np.arange(first, first + count, dtype=np.uint32)))
+
+
+def hashed(words: UInt32[AnyArray, "..."], salts: UInt32[AnyArray, "..."]) -> Bits:
+    """The chains' bits: `mix(word ^ label)`, whose first fold is linear and so is done apart."""
+    return _mix_folded(_fold(words) ^ salts)
 
 
 def uniform(bits: Bits) -> Float32[Array, "*shape"]:

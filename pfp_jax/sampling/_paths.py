@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int, PRNGKeyArray
 
 from pfp_jax._runtime._arrays import AnyArray, is_traced
@@ -15,12 +16,13 @@ from pfp_jax.core import _checks
 from pfp_jax.core._absorbing import absorbing_walls, are_inside, check_inside, resetting_walls
 from pfp_jax.core._checks import require_memory
 from pfp_jax.core._errors import TooLargeError, warn
+from pfp_jax.core._names import keeps_names
 from pfp_jax.core._results import Record, Result, Status, summary
 from pfp_jax.core._sde import PeriodicSDE
 from pfp_jax.sampling import _noise, _scales, _settling, _step_size, _traced
 from pfp_jax.sampling._absorbing_steps import among_walls
-from pfp_jax.sampling._advance import Columns, Recorder
-from pfp_jax.sampling._ensemble import Clock, Ensemble
+from pfp_jax.sampling._advance import Columns, Recorder, changed_if
+from pfp_jax.sampling._ensemble import CALL_STEPS, Clock, Ensemble
 from pfp_jax.sampling._exit_log import ExitLog, ExitLogger
 from pfp_jax.sampling._steps import Stepper, choose_stepper
 from pfp_jax.sampling._traced_paths import traced_paths
@@ -28,6 +30,9 @@ from pfp_jax.sampling._transient_step import PILOT_CHAINS, transient_step
 
 _BYTES_PER_NUMBER = 16
 """A saved coordinate in float32, with the three copies that gathering and reordering make."""
+_HELD_NUMBERS = 2**20
+"""Coordinates that the devices hold between two visits by the host. So few stay in the cache, and
+a run of another length compiles nothing."""
 _ROOM_FOR_SPIKES = 64
 """On each path, at first. It is a size of compiled code, and so grows by powers of two."""
 
@@ -94,6 +99,15 @@ class Frames(Recorder[Array]):
     def note(self, store: Array, columns: Columns, tag: Int[Array, ""], row: Array) -> Array:
         return store.at[tag].set(jnp.stack(columns), mode="drop", wrap_negative_indices=False)
 
+    def note_on_cpu(self, store: Array, columns: Columns, tag: Int[Array, ""], row: Array) -> Array:
+        def keep(store: Array) -> Array:
+            for i, column in enumerate(columns):
+                start = tag, np.int32(i), np.int32(0)
+                store = lax.dynamic_update_slice(store, column[None, None], start)
+            return store
+
+        return changed_if((tag >= 0) & (tag < self.count), keep, store)
+
 
 def _by_chain(ensemble: Ensemble) -> Any:
     """Stores whose last axis is the chains, with the shards joined along it."""
@@ -105,6 +119,7 @@ def frames_of(ensemble: Ensemble) -> Float[np.ndarray, "frames chains dim"]:
     return _by_chain(ensemble).swapaxes(1, 2)
 
 
+@keeps_names
 def sample_paths(
     sde: PeriodicSDE,
     x0: Any,
@@ -253,7 +268,8 @@ def _plain_run(
         cloud = _scales.cloud_of(np.array([request.t0 / sde.period]), starts[None])
         cloud = cloud._replace(spread=np.full(sde.dim, np.inf))  # as yet unknown
     clock = Clock(sde.period, _settling.steps_for(sde.period, dt), request.t0)
-    dtype, starts = _scales.precision(sde, cloud, clock.dt), np.resize(starts, (paths, sde.dim))
+    dtype = _scales.precision(sde, cloud, clock.dt)
+    starts = np.broadcast_to(starts, (paths, sde.dim))
     states, log = _follow(sde, request, starts, seed, clock, dtype, progress)
     if log is not None and request.max_spikes is None:
         most = int(log.spikes.max())
@@ -282,25 +298,39 @@ def _follow(
     dtype: DTypeLike,
     progress: bool,
 ) -> tuple[Float[np.ndarray, "paths times dim"], ExitLog | None]:
-    frames, save_every, absorbs = request.frames(clock.dt), request.save_every, absorbing_walls(sde)
-    steps = (frames - 1) * save_every + 1  # a state is noted before its step
-    recorder: Recorder = Frames(frames, sde.dim)
+    frames, absorbs = request.frames(clock.dt), absorbing_walls(sde)
+    held = int(np.clip(_HELD_NUMBERS // starts.size, 1, CALL_STEPS))
+    recorder: Recorder = Frames(held, sde.dim)
+    steps = (frames - 1) * request.save_every + 1  # a state is noted before its step
     if absorbs:
         _check_steps(steps, "a log of exits", "Shorten it, or lengthen `dt`.")
         recorder = ExitLogger(recorder, sde.dim, request.room)
     ensemble = Ensemble(sde, request.stepper, seed, recorder)
-    kept = (frames + request.room) * len(starts)
-    _check_size(kept, sde.dim, np.dtype(dtype).itemsize / ensemble.shards)
+    kept, on_devices = ((count + request.room) * len(starts) for count in (frames, held))
+    _check_size(kept, sde.dim, np.dtype(dtype).itemsize * on_devices / kept / ensemble.shards)
 
     def tags(numbers: Int[np.ndarray, " steps"]) -> Int[np.ndarray, "steps ..."]:
-        frame = np.where(numbers % save_every == 0, numbers // save_every, -1)
+        saved, since = np.divmod(numbers, request.save_every)
+        frame = np.where(since == 0, saved % held, -1)
         return np.stack([frame, numbers], axis=1) if absorbs else frame
 
+    states = np.empty((frames, sde.dim, len(starts)), dtype)
     ensemble.start(starts, clock, dtype)
     with progress_bar("paths", steps, "steps", progress) as bar:
-        ensemble.advance(steps, tags, bar.update)
-    states, log = _by_chain(ensemble) if absorbs else (_by_chain(ensemble), None)
-    return states.transpose(2, 0, 1), log
+        for first in range(0, frames, held):
+            end = min((first + held) * request.save_every, steps)
+            ensemble.advance(end - ensemble.step, tags, bar.update)
+            _copy_frames(ensemble, states[first : first + held])
+    return states.transpose(2, 0, 1), _by_chain(ensemble)[1] if absorbs else None
+
+
+def _copy_frames(ensemble: Ensemble, into: Float[np.ndarray, "frames dim chains"]) -> None:
+    """The first frames of a recorder whose store is its frames, or starts with them."""
+    shards = ensemble.part_of_stores(lambda store: jax.tree.leaves(store)[0])
+    width = shards[0].shape[-1]
+    for number, shard in enumerate(shards):
+        own = into[..., number * width : (number + 1) * width]
+        own[...] = shard[: len(into), :, : own.shape[-1]]
 
 
 def _check_steps(steps: int, what: str, fix: str) -> None:

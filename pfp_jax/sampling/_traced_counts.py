@@ -242,7 +242,7 @@ def traced_counts(
         are_lost = _settling.are_finite(scouts).mean() < _settling.LEAST_SURVIVING
         mixed &= are_lost | _burn_in.scouts_agree(sde, scouts, later[:chains])
 
-    counter = Counter(Cells(grid, sde.axes), jnp.asarray(layout.labels), grid.layers, layout.groups)
+    counter = Counter(Cells(grid, sde.axes), layout.labels, grid.layers, layout.groups)
     counter = with_exits(sde, jax.tree.map(jnp.asarray, counter), grid.layers)
     # A group's samples of a layer exceed its share of `steps` by less than one layer's steps.
     may_overflow = math.ceil(steps / layout.groups / grid.layers) > _CARRY

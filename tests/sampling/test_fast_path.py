@@ -42,7 +42,7 @@ CASES = {
 def exact_increments(sde, signs):
     """For an even number of noises."""
     words = _noise.words(_noise.seed_of(KEY), 0, STEPS, sde.noise_dim + 1)
-    bits = _noise.mix(words[:, None] ^ _noise.salts(0, PATHS)[:, None])
+    bits = _noise.mix(words[:, None] ^ _noise.mix(np.arange(PATHS, dtype=np.uint32))[:, None])
     uniform, sign = (bits % 2**31 | 1) / 2**31, 1 - 2.0 * (bits >> 31)
     radius, angle = np.sqrt(-2 * np.log(uniform[..., :-1:2])), np.pi * (uniform[..., 1::2] - 0.5)
     normals = np.stack([radius * np.sin(angle), radius * sign[..., 1::2] * np.cos(angle)], axis=-1)

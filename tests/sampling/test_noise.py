@@ -8,8 +8,8 @@ from pfp_jax.sampling import _noise
 
 def bits(steps, chains, hashed=True):
     """Two words for each step and chain."""
-    raw = _noise.words((1, 2), 0, steps, 2).T[..., None] ^ _noise.salts(0, chains)
-    return list(_noise.mix(raw) if hashed else raw)
+    words, salts = _noise.words((1, 2), 0, steps, 2).T[..., None], _noise.salts(0, chains)
+    return list(_noise.hashed(words, salts) if hashed else words ^ salts)
 
 
 def test_gaussian_is_the_box_muller_transform():
