@@ -27,8 +27,8 @@ from pfp_jax.sampling._prepare import Settled
 _TRAINING, _SAMPLING, _FINISHING = 0.5, 0.12, 0.15
 """The most of the budget for descending, for the samples, and for the tilt and the constant. The
 rest is for the proposal, for compiling, and for the check."""
-_FIRST_ROUND, _GROWTH = 0.25, 3
-"""The first round's share of the default steps; each round is then so many times the last."""
+_FIRST_ROUND, _GROWTH = 2000, 3
+"""The steps of the first round; each round is then so many times the last."""
 _HOPELESS, _STALLED = 0.4, 0.7
 """From this error, more training would not come near any useful tolerance if a round leaves this
 share of the residual. A large error alone may only show how poor the round before was."""
@@ -115,10 +115,9 @@ def networks(
     sde, finishing = survey.sde, _FINISHING * budget.left
     saver = Checkpoint(*budget.own_checkpoint("network").values())
     trainer, total = _trainer(survey, key, budget, saver)
-    default = sizes_of(sde.dim).steps
-    rounds = _rounds(round(_FIRST_ROUND * default), total)
+    rounds = _rounds(_FIRST_ROUND, total)
     if not survey.burn_in.mixed:  # such chains mislead every round alike
-        rounds = iter([max(min(default, total) // ROUND, 1) * ROUND])
+        rounds = iter([max(min((1 + _GROWTH) * _FIRST_ROUND, total) // ROUND, 1) * ROUND])
     error, before = math.inf, None
     for steps in rounds:
         reason = f", as its error is about {error:.2g}" if error < math.inf else ""

@@ -21,9 +21,12 @@ from pfp_jax.neural._forward import forward
 from pfp_jax.neural._loop import compiled
 from pfp_jax.neural._networks import LogDensity, RidgeNetwork
 
-_LEAST_SQUARES = 1.0
+_LEAST_SQUARES = 10.0
 """The weight of Gauss–Newton's equations beside Galerkin's. They matter only for fast modes, where
 they keep the sampled matrix away from singular."""
+_OUTLIER = 50
+"""In mean sizes of r, which is cut off there. In the far tails δ is not small, so 𝓛δ is not the
+residual, and a few such samples would decide the whole step."""
 _RIDGES = 10.0 ** np.arange(-9, -2)
 """Relative to the equation's typical rate. The least with which the step is clear is taken."""
 _CLEAR = 3
@@ -44,6 +47,8 @@ def _rows_kernel(
     linearised = (units.operator - jnp.sum(jet.slopes[..., None] * units.slopes, axis=0)) / rate
     scale = rate / (rate + quadratic)
     relative = jnp.abs(residual * scale)
+    limit = _OUTLIER * jnp.abs(residual).mean()
+    residual = jnp.clip(residual, -limit, limit)
     return units.value, linearised, residual, scale**2 / jnp.hypot(1, relative / relative.mean())
 
 

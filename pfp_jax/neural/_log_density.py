@@ -33,7 +33,8 @@ from pfp_jax.sampling._collocation import Snapshots, decorrelated
 from pfp_jax.sampling._path_means import Effort
 from pfp_jax.sampling._prepare import Settled
 
-_LEARNING_RATE = 1e-2
+_LEARNING_RATE, _FULL_RATE_WIDTH = 1e-2, 80
+"""A wider network's rate falls as 1/width, since each unit sums the changes of more weights."""
 _WARM_UP = 100
 """Steps over which the rate rises, while SOAP's eigenbases are still poor."""
 _RESIDUAL_RAMP = 0.1
@@ -47,7 +48,7 @@ _STEPS_PER_GALERKIN_PAIR = 200
 """Of chunks of samples, which makes the Galerkin step about a tenth of the cost of training."""
 _LINEAR_RESIDUAL = 0.02
 """Above this residual, a network's error is neither small nor mostly in its slow modes."""
-_GALERKIN_RESIDUAL, _GALERKIN_CONTRAST = 1.5, 1e-3
+_GALERKIN_RESIDUAL, _GALERKIN_CONTRAST = 2, 1e-3
 """That step is undone if the held-out residual grows by this factor, or the contrast by this."""
 
 _POOR_RESIDUAL = 0.05
@@ -63,7 +64,7 @@ def _default_optimiser() -> optax.GradientTransformation:
 
 
 def _schedule(
-    step: Int[np.ndarray, " round"], steps: int, own_optimiser: bool, is_new: bool
+    step: Int[np.ndarray, " round"], steps: int, width: int, own_optimiser: bool, is_new: bool
 ) -> _objective.Schedule:
     """The samples shape the network first: a residual alone leads a new one astray."""
     done = step / steps
@@ -71,7 +72,8 @@ def _schedule(
     if own_optimiser:
         step_factor = np.ones(len(step))
     else:
-        step_factor = np.minimum((step + 1) / _WARM_UP, 1) * (1 - done)
+        peak = min(_FULL_RATE_WIDTH / width, 1)
+        step_factor = peak * np.minimum((step + 1) / _WARM_UP, 1) * (1 - done)
     return _objective.Schedule(residual_weight.astype(np.float32), step_factor.astype(np.float32))
 
 
@@ -153,12 +155,13 @@ class Trainer:
     ) -> None:
         """Go on from the present network, at a rate that rises again and then falls to zero."""
         chosen, seed = optimiser or _default_optimiser(), self.settled.ensemble.seed
+        width = max(self.sizes.hidden)
 
         def advance(state: State, number: int) -> State:
             rng = _noise.generator(seed, Stream.BATCHES, self.steps // ROUND + number)
             batches = self.pool.batches(ROUND, self.sizes.batch, rng)
             numbers = number * ROUND + np.arange(ROUND)
-            schedule = _schedule(numbers, steps, optimiser is not None, is_new=not self.steps)
+            schedule = _schedule(numbers, steps, width, optimiser is not None, is_new=not self.steps)
             shared = chosen, state, schedule, self.rate
             return on_all_devices(_objective.descend_kernel, shared, batches)
 

@@ -18,7 +18,6 @@ ROUND = 100
 """Steps between two looks at the held-out loss."""
 _MAX_STEPS = 10**7
 """Hours of training. A larger number is most likely meant for the steps of paths."""
-_DEFAULT_BATCH = 128
 _BATCH_MULTIPLE = 64
 """A batch then has the same size on one, two, four or eight devices."""
 _BYTES_PER_NUMBER = 16.0
@@ -27,8 +26,8 @@ _SAMPLES_PER_FRAME = 1024
 """One from each chain. There are enough frames for each sample to be used about once."""
 MIN_FRAMES, _MAX_FRAMES = 64, 2048
 """Enough to cover the period, and few enough to keep in memory."""
-_MAX_PROPOSAL_STEPS = 2000
-"""For each of the proposal's networks. Together they take about as many as the density's."""
+_MAX_PROPOSAL_STEPS, _ALL_PROPOSAL_STEPS = 2000, 10_000
+"""For each of the proposal's networks, and for all. A short run gives them as many as it takes."""
 _MIN_PROPOSAL_STEPS = 600
 """Unless the whole run is a trial. The misfits of all the coordinates multiply in each importance
 weight, so in many dimensions a hasty proposal spoils every integral."""
@@ -47,31 +46,32 @@ class Sizes:
 
     def proposal_steps(self, dim: int) -> int:
         least = np.clip(self.steps // 2, ROUND, _MIN_PROPOSAL_STEPS)
-        return int(np.clip(self.steps // dim, least, _MAX_PROPOSAL_STEPS))
+        share = min(self.steps, _ALL_PROPOSAL_STEPS) // dim
+        return int(np.clip(share, least, _MAX_PROPOSAL_STEPS))
 
 
-def default_size(dim: int) -> tuple[int, tuple[int, ...]]:
-    """Steps, and the widths of the hidden layers, at which the benchmarks are measured.
+def _default_sizes(dim: int) -> Sizes:
+    """Those at which the benchmarks are measured.
 
     The first layer grows with the dimension, as it must hold a few features of each coordinate.
+    The depth is for thin, curved ridges, which a line cannot have. In two and three dimensions a
+    point costs little beside the optimiser's own work, so a step takes more of them.
     """
-    hidden = (48 + 8 * dim, 64, 64)
+    first = 48 + 8 * dim
     if dim == 1:
-        return 4000, hidden
-    if dim <= 6:
-        return 8000, hidden
-    return 10_000, hidden
+        return Sizes(steps=4000, batch=128, hidden=(first, 64, 64))
+    return Sizes(steps=24_000, batch=256 if dim <= 3 else 128, hidden=(first, 64, 64, 64))
 
 
 def sizes_of(dim: int, steps: Any = None, batch: Any = None, hidden: Any = None) -> Sizes:
-    default_steps, default_hidden = default_size(dim)
-    steps = default_steps if steps is None else _checks.count("steps", steps)
-    batch = _DEFAULT_BATCH if batch is None else _checks.count("batch", batch)
-    hidden = default_hidden if hidden is None else check_hidden(hidden)
+    default = _default_sizes(dim)
+    steps = default.steps if steps is None else _checks.count("steps", steps)
+    batch = default.batch if batch is None else _checks.count("batch", batch)
+    hidden = default.hidden if hidden is None else check_hidden(hidden)
     if steps > _MAX_STEPS:
         raise TooLargeError(
             f"`steps` is too large: it counts steps of the optimiser, not of paths, and the limit "
-            f"is {_MAX_STEPS:.0e}. The default here is {default_steps}."
+            f"is {_MAX_STEPS:.0e}. The default here is {default.steps}."
         )
     # Roughly, in numbers: the activations with their derivatives, a round's coefficients, and the
     # weights with the optimiser's matrices.

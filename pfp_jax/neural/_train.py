@@ -60,8 +60,9 @@ def train(
             drawn over it. The paper's method is also confined to it.
         key: a JAX key, which fixes the paths, the first weights and the batches.
         method: "log-density"; or "paper" or a `pfp.Recipe` for the paper's Algorithm 1.
-        steps: optimiser steps, rounded up to hundreds. The default grows with the dimension.
-        batch: points in a step, rounded up to share them among the devices. The default is 128.
+        steps: optimiser steps, rounded up to hundreds. By default 24,000, or 4,000 in 1-D.
+        batch: points in a step, rounded up to share them among the devices. By default 256 in
+            two and three dimensions, and otherwise 128.
         hidden: the widths of the built-in network's layers.
         network: your own instead, mapping a vector to one number with smooth activations: a Flax
             Linen module, or a function `(inputs, key)` that builds an Equinox or Flax NNX module
@@ -120,6 +121,7 @@ def train(
         _refuse("only serves the paper's method. Pass method='paper' too", reference=reference)
         if saver.setting("function") == "train":  # a run keeps the defaults that it began with
             steps = saver.setting("steps") if steps is None else steps
+            batch = saver.setting("batch") if batch is None else batch
             hidden = saver.setting("hidden") if hidden is None and network is None else hidden
         if network is not None:
             _refuse(
