@@ -1,5 +1,6 @@
-"""The time to a first answer, and each single method on the catalogue's awkward models."""
+"""The time to a first answer and to the next, and each method on the catalogue's awkward models."""
 
+import os
 import subprocess
 import sys
 import warnings
@@ -7,9 +8,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from catalogue import CASES, GROUPS, Case, moment_error
 from harness import run_cases, timed
+from jax.tree_util import Partial
 
 import pfp_jax as pfp
 
@@ -19,12 +22,42 @@ import jax, jax.numpy as jnp, pfp_jax as pfp
 sde = pfp.PeriodicSDE(lambda t, x: x - x**3 + 0.3 * jnp.cos(t / 2), 0.55, 4 * jnp.pi, 1)
 print(pfp.periodic_density(sde, key=jax.random.key(0))(1.0, [0.5]))
 """
+JAX_ALONE = "import jax; jax.random.key(0)"
+
+
+def _seconds_to_run(program: str) -> float:
+    """In a new process, with nothing compiled beforehand."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return timed(subprocess.check_output, [sys.executable, "-c", program], env=environment)[1]
 
 
 def first_answer() -> None:
     """a new Python process, from its start to a value of a 1-D density; the median of five"""
-    runs = [timed(subprocess.check_output, [sys.executable, "-c", FIRST])[1] for _ in range(5)]
-    print(f"{np.median(runs):.1f} s")
+    runs = [(_seconds_to_run(FIRST), _seconds_to_run(JAX_ALONE)) for _ in range(5)]
+    whole, in_jax = np.median(runs, axis=0)
+    print(f"{whole:.1f} s, where importing JAX and making the key takes {in_jax:.1f} s")
+
+
+def _drift(amplitude: float, t: Any, x: Any) -> Any:
+    return x - x**3 + amplitude * jnp.cos(t / 2)
+
+
+def new_parameter() -> None:
+    """building the same model with another amplitude, and solving it; the median of nine"""
+    forms = {
+        "a built-in model": lambda a: pfp.models.double_well(amplitude=a),
+        "a Partial": lambda a: pfp.PeriodicSDE(Partial(_drift, a), 0.55, 4 * np.pi, 1),
+        "a new closure": lambda a: pfp.PeriodicSDE(
+            lambda t, x: _drift(a, t, x), 0.55, 4 * np.pi, 1
+        ),
+    }
+
+    def answer(model: Callable[[float], pfp.PeriodicSDE], amplitude: float) -> Any:
+        return pfp.periodic_density(model(amplitude), **OPTIONS)(1.0, [0.5])
+
+    for name, model in forms.items():
+        _, *later = (timed(answer, model, 0.3 + 0.01 * i)[1] for i in range(10))
+        print(f"{name}: {np.median(later):.2f} s", flush=True)
 
 
 def attempt(label: str, run: Callable[[], Any], describe: Callable[[Any], str]) -> Any:
@@ -77,4 +110,4 @@ def awkward() -> None:
 
 
 if __name__ == "__main__":
-    run_cases(first_answer, awkward)
+    run_cases(first_answer, new_parameter, awkward)

@@ -161,7 +161,9 @@ class Trainer:
             rng = _noise.generator(seed, Stream.BATCHES, self.steps // ROUND + number)
             batches = self.pool.batches(ROUND, self.sizes.batch, rng)
             numbers = number * ROUND + np.arange(ROUND)
-            schedule = _schedule(numbers, steps, width, optimiser is not None, is_new=not self.steps)
+            schedule = _schedule(
+                numbers, steps, width, optimiser is not None, is_new=not self.steps
+            )
             shared = chosen, state, schedule, self.rate
             return on_all_devices(_objective.descend_kernel, shared, batches)
 

@@ -144,7 +144,7 @@ def test_a_grid_that_costs_too_much_is_admitted(key, monkeypatch):
 def test_networks_take_over_from_grids_and_a_histogram_from_networks(key, monkeypatch):
     """The limits are lowered until an easy model is too hard for the first two."""
     monkeypatch.setattr(_budget, "_MEMORY", 1e3)
-    monkeypatch.setattr(_sizes, "default_size", lambda dim: (800, (16, 16)))
+    monkeypatch.setattr(_sizes, "_default_sizes", lambda dim: _sizes.Sizes(800, 128, (16, 16)))
     sde = truths.correlated()
     u = pfp.periodic_density(sde, key=key, tolerance=0.05)
     error = u.on_grid(pfp.Grid(u.bounds, 32, 4)).relative_error(sde.exact_density)

@@ -34,7 +34,7 @@ def run():
         return verify(*arguments)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_sizes, "default_size", lambda dim: (1600, (32, 32)))
+        patch.setattr(_sizes, "_default_sizes", lambda dim: _sizes.Sizes(1600, 128, (32, 32)))
         patch.setattr(_periodic_density, "verify", noting)
         u = pfp.periodic_density(sde, key=jax.random.key(0), tolerance=0.05, budget=BUDGET)
     return u, spent[0]
