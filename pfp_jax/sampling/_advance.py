@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, DTypeLike, Float, Int, PyTree, Shaped, UInt32
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core._sde import PeriodicSDE, Time
 from pfp_jax.sampling import _noise
-from pfp_jax.sampling._one_kernel import as_one_kernel
 from pfp_jax.sampling._steps import Columns as Columns
 from pfp_jax.sampling._steps import Stepper
 from pfp_jax.sampling._unroll import unrolled
@@ -169,8 +168,6 @@ def _advance(given: Given, move: _Move, chains: Chains, *, static: bool) -> Chai
     _, _, recorder, schedule = given
     length = BLOCK if static else _cached_block(len(chains.salts) * schedule.words.shape[1])
     take = functools.partial(_block, given, move, length=length, static=static)
-    if not static:
-        take = functools.partial(as_one_kernel, take)
 
     def block(number: Array, carry: tuple[Columns, Store]) -> tuple[Columns, Store | None]:
         columns, store = carry
