@@ -50,11 +50,11 @@ MODELS = {
     "lorenz_96": pfp.PeriodicSDE(_lorenz_96, 1.0, 1.0, 8),
     "wells": pfp.PeriodicSDE(_wells, 0.7, TAU, 20),
 }
-_PATHS = {  # a start, steps in a period, and periods of burn-in
-    "hodgkin_huxley": ([-65, 0.05, 0.6, 0.32], 2000, 8),
-    "kuramoto": ([0.0] * 6, 200, 12),
-    "lorenz_96": ([1.0] * 8, 200, 24),
-    "wells": ([0.0] * 20, 200, 24),
+_PATHS = {  # a start, steps in a period, and periods of burn-in and of the run
+    "hodgkin_huxley": ([-65, 0.05, 0.6, 0.32], 2000, 8, 512),
+    "kuramoto": ([0.0] * 6, 200, 12, 96),
+    "lorenz_96": ([1.0] * 8, 200, 24, 96),
+    "wells": ([0.0] * 20, 200, 24, 96),
 }
 
 
@@ -65,9 +65,9 @@ def observed(sde: pfp.PeriodicSDE, x: Any) -> Any:
     return xp.concatenate([first, first**2], axis=-1)
 
 
-def long_paths(name: str, paths: int = 4096, periods: int = 96) -> np.ndarray:
+def long_paths(name: str, paths: int = 4096) -> np.ndarray:
     """The mean of `observed` at each phase, for each of `_GROUPS` independent groups of paths."""
-    sde, (start, steps, burn_in) = MODELS[name], _PATHS[name]
+    sde, (start, steps, burn_in, periods) = MODELS[name], _PATHS[name]
     x, total, at_once = np.tile(start, (paths, 1)), 0.0, 4
     options = {"dt": sde.period / steps, "save_every": steps // PHASES, "progress": False}
     for done in range(-burn_in, periods, at_once):

@@ -32,6 +32,8 @@ _COORDINATE_STEP = 2e-9
 """Seconds to draw the noise for one coordinate of one path, and to step it."""
 _EVALUATIONS_PER_STEP = 2
 """Of the model, by a scheme of second order."""
+_LONG_RUN_GAIN = 3
+"""Thousands of chains that seldom return to the host step this many times faster."""
 
 
 class Budget:
@@ -103,3 +105,8 @@ def evaluation_cost(sde: PeriodicSDE) -> float:
 def step_cost(sde: PeriodicSDE) -> float:
     """The work of one time step of one of many paths."""
     return _COORDINATE_STEP * sde.dim + _EVALUATIONS_PER_STEP * evaluation_cost(sde)
+
+
+def long_step_cost(sde: PeriodicSDE) -> float:
+    """The same in a run of many seconds, such as those that serve a network."""
+    return step_cost(sde) / _LONG_RUN_GAIN

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from pfp_jax._runtime._checkpoint import Checkpoint
-from pfp_jax.automatic._budget import Budget, evaluation_cost, step_cost
+from pfp_jax.automatic._budget import Budget, evaluation_cost, long_step_cost, step_cost
 from pfp_jax.automatic._survey import Survey
 from pfp_jax.automatic._verify import draw_cost
 from pfp_jax.core._grid import as_bounds
@@ -133,7 +133,7 @@ def networks(
         before = logs, residual
 
     budget.say("Matching the network's moments to those of long paths, and normalising it.")
-    per_step, per_draw = step_cost(sde), draw_cost(sde.dim)
+    per_step, per_draw = long_step_cost(sde), draw_cost(sde.dim)
     affordable = Effort(steps=finishing / 2 / per_step, draws=finishing / 4 / per_draw)
     effort = Effort(*map(min, affordable, effort_for(trainer.steps, sde.dim)))
     u, taken = trainer.finish(as_bounds(survey.box.T), effort)

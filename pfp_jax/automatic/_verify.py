@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from pfp_jax.automatic._budget import Budget, step_cost
+from pfp_jax.automatic._budget import Budget, long_step_cost, step_cost
 from pfp_jax.automatic._survey import Survey
 from pfp_jax.core._density import Density
 from pfp_jax.sampling._comparison import LEAST_PHASES, MOST_PHASES, Verdict, compare
@@ -16,10 +16,10 @@ _HALVINGS = 2
 _FIRST_SHARE = 1 / 3
 """Of the solve's work, for a grid's first comparison, so that one with half the step can follow."""
 _PATHS_SHARE = 0.7
-"""Of a comparison's work. A network's draws favour excursions, so the paths are the noisier."""
+"""The most of a comparison's work. What the paths leave goes to a network's draws."""
 _POINT_COST = 1e-7
 """Seconds for each coordinate of a point at which a grid's density is compared."""
-_DRAW_COST = 6e-7
+_DRAW_COST = 3e-7
 """The same for a point that is drawn from a proposal and passed through a network."""
 
 
@@ -40,29 +40,29 @@ def verify(
     Chains that never mixed start again from the density, and so check only that it stays put.
     With little work the verdict's `resolution` is coarse, and only a large error is clear.
     """
-    ensemble, burn_in, per_step = survey.ensemble, survey.burn_in, step_cost(survey.sde)
+    ensemble, burn_in = survey.ensemble, survey.burn_in
     end = budget.spent + most_work
     _, weights = next(density._quadratures(0.0, GROUPS))
     if len(weights) == 1:
-        work, per_point = min(_FIRST_SHARE * budget.spent, most_work), _POINT_COST * density.dim
+        work = min(_FIRST_SHARE * budget.spent, most_work)
+        per_step, per_point = step_cost(survey.sde), _POINT_COST * density.dim
     else:  # a network's own estimate is rough, so it needs the sharpest check that there can be
-        work, per_point = most_work, draw_cost(density.dim)
+        work, per_step, per_point = most_work, long_step_cost(survey.sde), draw_cost(density.dim)
     effort = Effort(_PATHS_SHARE * work / per_step, (1 - _PATHS_SHARE) * work / per_point)
     phases = int(np.clip(effort.draws / weights.size, LEAST_PHASES, MOST_PHASES))
 
     def compared(effort: Effort) -> Verdict:
         if not burn_in.mixed:
             _start_from(density, ensemble, rng)
-        verdict = compare(
-            density._quadratures, ensemble, burn_in.time, effort, budget.progress, phases
-        )
+        given = density._quadratures, ensemble, burn_in.time, effort, budget.progress
+        verdict = compare(*given, most_phases=phases, draws_per_step=per_step / per_point)
         budget.spend(verdict.effort.steps * per_step + verdict.effort.draws * per_point)
         return verdict
 
     verdict = compared(effort)
     for _ in range(_HALVINGS):
         # With fewer samples than before, an error could pass for noise.
-        effort = effort._replace(steps=2 * verdict.effort.steps)
+        effort = Effort(2 * verdict.effort.steps, max(effort.draws, verdict.effort.draws))
         settling = ensemble.chains * burn_in.time / ensemble.clock.dt * burn_in.mixed
         cost = (effort.steps + settling) * per_step + verdict.effort.draws * per_point
         if verdict.excess <= allowed or cost > end - budget.spent:

@@ -46,6 +46,7 @@ class _Match(NamedTuple):
     """What each group of paths and of draws would have given alone."""
     to_weights: Float[np.ndarray, "1+moments moments"]
     """From those combinations to θ, with the constant that keeps the mass to first order."""
+    correlation: Float[np.ndarray, "moments moments"]
 
 
 def _matched(
@@ -58,7 +59,8 @@ def _matched(
     scaled = centred * np.sqrt(weights)[:, None]
     covariance = (scaled.T @ scaled).astype(float)
     spread = np.sqrt(np.diag(covariance))
-    variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
+    correlation = covariance / np.outer(spread, spread)
+    variances, axes = np.linalg.eigh(correlation)
     whitening = (axes / np.sqrt(variances + _RIDGE)) @ axes.T / spread[:, None]
     ridge = _RIDGE * (whitening.T * spread**2) @ whitening
     gap = (target - mean) @ whitening
@@ -75,7 +77,22 @@ def _matched(
     size = scipy.optimize.minimize(dual, 0 * gap, jac=True, method="L-BFGS-B", options=options).x
     drawn = GROUPS * (weights.reshape(GROUPS, 1, -1) @ centred.reshape(GROUPS, -1, len(gap)))[:, 0]
     by_group = size + (paths - target - drawn) @ whitening
-    return _Match(by_group, np.vstack([-(mean + target) / 2 @ whitening, whitening]))
+    return _Match(by_group, np.vstack([-(mean + target) / 2 @ whitening, whitening]), correlation)
+
+
+def _clear_part(
+    matches: list[_Match], basis: Float[np.ndarray, "phases terms"]
+) -> Float[np.ndarray, "phases moments"]:
+    """The tilt at each phase, without the Fourier terms that may be noise.
+
+    A network errs along slow, collective modes. The principal axes of the moments gather such an
+    error in a few terms, where it stands out.
+    """
+    _, axes = np.linalg.eigh(np.mean([match.correlation for match in matches], axis=0))
+    series = np.tensordot(np.linalg.pinv(basis), [match.by_group @ axes for match in matches], 1)
+    sizes, errors = series.mean(axis=1), standard_error(series)
+    any_is_clear = np.any(np.abs(sizes) > np.hypot(_CLEAR * errors, STEP_BIAS))
+    return basis @ np.where(any_is_clear & (np.abs(sizes) > _LIKELY * errors), sizes, 0) @ axes.T
 
 
 def tilted(
@@ -127,13 +144,11 @@ def tilted(
         matches.append(_matched(moments(look, z), weights, paths[look]))
 
     basis = _fourier.fourier_basis(phases, (len(phases) - 1) // 2)
-    fit = np.linalg.pinv(basis)
-    series = np.tensordot(fit, [match.by_group for match in matches], 1)
-    sizes, errors = series.mean(axis=1), standard_error(series)
-    if not np.any(np.abs(sizes) > np.hypot(_CLEAR * errors, STEP_BIAS)):
+    kept = _clear_part(matches, basis)
+    if not kept.any():
         return model, 0.0, taken
-    kept = basis @ np.where(np.abs(sizes) > _LIKELY * errors, sizes, 0)
-    weights = fit @ [match.to_weights @ size for match, size in zip(matches, kept, strict=True)]
+    at_phases = [match.to_weights @ size for match, size in zip(matches, kept, strict=True)]
+    weights = np.linalg.pinv(basis) @ at_phases
     tilt = Tilt(*(jax.numpy.asarray(a, np.float32) for a in (tilt.mixing, limits, weights)))
     size = float(np.sqrt(np.mean(np.sum(kept**2, axis=1))))
     return dataclasses.replace(model, tilt=tilt), size, taken

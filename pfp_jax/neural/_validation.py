@@ -9,7 +9,7 @@ from pfp_jax.sampling._comparison import compare
 from pfp_jax.sampling._path_means import Effort
 from pfp_jax.sampling._prepare import Settled
 
-_FULL_EFFORT = Effort(steps=1.2e10, draws=2**23)
+_FULL_EFFORT = Effort(steps=1.2e10, draws=2**24)
 """The steps are shared among the coordinates. It takes about a minute, but only a model with rare
 excursions, slow modes or many dimensions needs it all."""
 _FULL_TRAINING = 4000

@@ -185,8 +185,12 @@ def compare(
     effort: Effort,
     progress: bool,
     most_phases: int = MOST_PHASES,
+    draws_per_step: float = 0.0,
 ) -> Verdict:
-    """Run the chains on until an error of 2% would be clear, or the effort is spent."""
+    """Run the chains on until an error of 2% would be clear, or the effort is spent.
+
+    Steps that they leave are exchanged for more draws, at the rate `draws_per_step`.
+    """
     looks, functions = _scout(ensemble, most_phases)
     times = _path_means.phases_of(ensemble, looks) * ensemble.clock.period
     scouting = _path_means.period_cost(ensemble, _SCOUTING_LOOKS)
@@ -197,11 +201,12 @@ def compare(
     paths, steps = _path_means.path_means(
         ensemble, looks, functions.sums, are_enough, effort.steps - scouting, burn_in, progress
     )
-    found = [
-        _density_means(rules(t, GROUPS), functions, look, paths[look], effort.draws / len(looks))
-        for look, t in enumerate(times.tolist())
-    ]
-    density = np.array([means for means, _ in found])
+    most_draws = effort.draws + draws_per_step * max(effort.steps - scouting - steps, 0)
+    density, draws = np.empty_like(paths), 0
+    for look, t in enumerate(times.tolist()):
+        share = (most_draws - draws) / (len(looks) - look)
+        density[look], taken = _density_means(rules(t, GROUPS), functions, look, paths[look], share)
+        draws += taken
     gaps = functions.gaps(density, paths) - functions.gaps(paths, paths)
     gaps = np.nan_to_num(np.concatenate([gaps, gaps.mean(axis=0, keepdims=True)]), nan=1)
     sizes, errors = np.abs(gaps.mean(axis=1)), standard_error(gaps)
@@ -221,5 +226,5 @@ def compare(
         excess=float(np.max(sizes - STEP_BIAS, where=clear, initial=0)),
         resolution=float(STEP_BIAS + by_chance[:, 1 : 1 + 2 * k].max()),
         z_score=float(np.max(sizes / (errors + _LEAST_DEVIATION))),
-        effort=Effort(steps + scouting, sum(draws for _, draws in found)),
+        effort=Effort(steps + scouting, draws),
     )
