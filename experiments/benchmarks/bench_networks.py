@@ -5,7 +5,7 @@ import math
 import coupled
 import jax
 import numpy as np
-from bench_neural import PHASES, costed, decoupled_problem, mean_relative, rotated_ten_problem
+from bench_neural import costed, decoupled_problem, gibbs_problem, rotated_ten_problem
 from harness import run_cases
 
 import pfp_jax as pfp
@@ -54,17 +54,11 @@ def wells() -> None:
     _against_paths("wells")
 
 
-def products() -> None:
-    """4-D and 10-D, against products of direct solutions"""
-    for problem in (decoupled_problem(), rotated_ten_problem()):
+def exact() -> None:
+    """the 4-D and 10-D products and the 20-D Gibbs chain, whose densities are known"""
+    for problem in (decoupled_problem(), rotated_ten_problem(), gibbs_problem()):
         print(problem.describe(_solved(problem.sde)))
 
 
-def gibbs() -> None:
-    """20 coupled double wells carried by a periodic map, against the exact density"""
-    u = _solved(coupled.gibbs_chain(20))
-    print(mean_relative(u, coupled.gibbs_truth(20, PHASES * u.period)))
-
-
 if __name__ == "__main__":
-    run_cases(hodgkin_huxley, kuramoto, lorenz_96, wells, products, gibbs)
+    run_cases(hodgkin_huxley, kuramoto, lorenz_96, wells, exact)

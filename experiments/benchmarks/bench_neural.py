@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import coupled as coupled_models
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -184,6 +185,17 @@ def rotated_ten() -> None:
     report(*rotated_ten_problem())
 
 
+def gibbs_problem() -> Problem:
+    sde = coupled_models.gibbs_chain(20)
+    truth = coupled_models.gibbs_truth(20, PHASES * sde.period)
+    return Problem(sde, [(-3, 3)] * 20, lambda u: mean_relative(u, truth))
+
+
+def gibbs() -> None:
+    """20 coupled double wells carried by a periodic map, against the exact density"""
+    report(*gibbs_problem(), seeds=1)
+
+
 def derivatives() -> None:
     """the squared residual and its gradient in 10-D, for the default network and batch"""
     keys = jax.random.split(jax.random.key(0), 3)
@@ -219,5 +231,6 @@ if __name__ == "__main__":
         coupled,
         steady_six,
         rotated_ten,
+        gibbs,
         papers_network,
     )

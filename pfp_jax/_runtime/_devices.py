@@ -6,7 +6,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -82,6 +82,21 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     for helper in started:
         helper.result()
     return results
+
+
+@contextlib.contextmanager
+def one_ahead(make: Callable[[int], T], count: int) -> Iterator[Callable[[int], T]]:
+    """`make` for numbers below `count`. Another thread makes the next while one is in use."""
+    coming: dict[int, Future[T]] = {}
+    with ThreadPoolExecutor(1) as thread:
+
+        def take(number: int) -> T:
+            made = coming.pop(number).result() if number in coming else make(number)
+            if number + 1 < count:
+                coming[number + 1] = thread.submit(make, number + 1)
+            return made
+
+        yield take
 
 
 @functools.cache

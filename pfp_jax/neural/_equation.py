@@ -11,7 +11,6 @@ in float64, so the training kernels never call the model.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
@@ -19,6 +18,7 @@ from jaxtyping import Bool, Float
 from pfp_jax._runtime._arrays import AnyArray
 from pfp_jax.core._coefficients import in_chunks
 from pfp_jax.core._sde import PeriodicSDE
+from pfp_jax.neural._loop import compiled
 from pfp_jax.neural._residual import Coefficients, expanded_coefficients
 from pfp_jax.neural._units import Units
 
@@ -42,8 +42,7 @@ class Equation(NamedTuple):
         return np.isfinite(sum(array.reshape(len(array), -1).sum(axis=1) for array in self))
 
 
-@eqx.filter_jit
-def _coefficients(
+def _coefficients_kernel(
     sde: PeriodicSDE, t: Float[AnyArray, " points"], x: Float[AnyArray, "points dim"]
 ) -> Coefficients:
     return jax.vmap(lambda t, x: expanded_coefficients(sde, t, x))(t, x)
@@ -60,7 +59,8 @@ def equation_at(
     The flux over u is f − ½ ∇·Σ − ½ Σ∇φ, which has the same form with no second derivatives.
     """
     period, times = sde.period, points[:, 0] * np.float64(sde.period)
-    drift, divergence, noise, reaction = in_chunks(_coefficients, sde, times, units.states(points))
+    found = in_chunks(compiled(_coefficients_kernel), sde, times, units.states(points))
+    drift, divergence, noise, reaction = found
     drift, divergence = drift * (period / units.scale), divergence * (period / units.scale)
     directions, reaction = noise.swapaxes(1, 2) * (period**0.5 / units.scale), reaction * period
     velocity = np.column_stack([np.ones(len(points)), drift - divergence])

@@ -7,26 +7,34 @@ Galerkin's condition does not: it makes the residual r orthogonal to the hidden 
     E[h 𝓛hᵀ] d = E[h r]
 
 over samples of paths. Unlike a fit to the samples themselves, its noise vanishes with r.
+
+Samples say nothing of the outskirts, where the units grow and a step could raise a false peak. So
+the step is also held back by its own size there, at draws of the proposal.
 """
 
-from collections.abc import Iterable
-
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from pfp_jax.neural._equation import Equation
 from pfp_jax.neural._forward import forward
-from pfp_jax.neural._loop import compiled
+from pfp_jax.neural._loop import CHUNK, compiled, in_chunks
 from pfp_jax.neural._networks import LogDensity, RidgeNetwork
+from pfp_jax.neural._normalised import evaluate
+from pfp_jax.neural._pool import Pool
 
-_LEAST_SQUARES = 10.0
+_LEAST_SQUARES = 5.0
 """The weight of Gauss–Newton's equations beside Galerkin's. They matter only for fast modes, where
 they keep the sampled matrix away from singular."""
 _OUTLIER = 50
 """In mean sizes of r, which is cut off there. In the far tails δ is not small, so 𝓛δ is not the
 residual, and a few such samples would decide the whole step."""
+_OUTSKIRTS, _RESTRAINT = -2, 0.05
+"""Where log(u/q) is below the first, the step's mean square counts this much, in typical rates."""
+_DRAWS = 2**17
+"""Of which the outskirts hold about a tenth: many for each unit."""
 _RIDGES = 10.0 ** np.arange(-9, -2)
 """Relative to the equation's typical rate. The least with which the step is clear is taken."""
 _CLEAR = 3
@@ -52,21 +60,39 @@ def _rows_kernel(
     return units.value, linearised, residual, scale**2 / jnp.hypot(1, relative / relative.mean())
 
 
+def _units_kernel(model: LogDensity, points: Float[Array, "rows n"]) -> Float[Array, "rows units"]:
+    network = model.network
+    assert isinstance(network, RidgeNetwork)
+    return jax.vmap(lambda point: jnp.concatenate(network.units(model.inputs(point)[0])))(points)
+
+
+def _restraint(
+    model: LogDensity,
+    draws: Float[np.ndarray, "draws n"],
+    log_q: Float[np.ndarray, " draws"],
+    mean: Float[np.ndarray, " units"],
+) -> Float[np.ndarray, "units units"]:
+    centred = in_chunks(_units_kernel, model, draws[evaluate(model, draws) - log_q < _OUTSKIRTS])
+    centred -= mean
+    return _RESTRAINT * centred.T @ centred / len(draws)
+
+
 def galerkin_step(
-    model: LogDensity, equations: Iterable[Equation], rate: Float[np.ndarray, ""]
+    model: LogDensity, pool: Pool, pairs: int, rate: Float[np.ndarray, ""], rng: np.random.Generator
 ) -> LogDensity:
-    """From an even number of batches of independent samples. With no clear step, `model` itself."""
+    """From so many pairs of chunks of samples. With no clear step, `model` itself."""
     assert isinstance(model.network, RidgeNetwork)
     systems, centred, mean = [np.zeros(1), np.zeros(1)], np.empty(0), np.empty(0)
-    for number, equation in enumerate(equations):
-        found = compiled(_rows_kernel)(model, equation, rate)
+    for number in range(2 * pairs):
+        found = compiled(_rows_kernel)(model, pool.equation(CHUNK, rng), rate)
         units, linearised, residual, weights = (np.asarray(array, float) for array in found)
         mean = mean if number else units.mean(axis=0)
         centred = units - mean
         tests = centred + _LEAST_SQUARES * weights[:, None] * linearised
         system = tests.T @ np.column_stack([linearised, residual]) / len(tests)
         systems[number % 2] = systems[number % 2] + system
-    halves = np.array(systems) * 2 / (number + 1)
+    halves = np.array(systems) / pairs
+    halves[..., :-1] += _restraint(model, *pool.some_draws(_DRAWS, rng), mean)
     if not np.isfinite(halves).all():
         return model
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pfp_jax._runtime._arrays import read_only
 from pfp_jax._runtime._checkpoint import Checkpoint
+from pfp_jax._runtime._devices import one_ahead
 from pfp_jax.core._coefficients import is_steady
 from pfp_jax.core._results import Record
 from pfp_jax.neural import _networks, _objective
@@ -16,11 +17,11 @@ from pfp_jax.neural._density import NeuralDensity
 from pfp_jax.neural._equation import typical_rate
 from pfp_jax.neural._galerkin import galerkin_step
 from pfp_jax.neural._inputs import Inputs, degenerate_boundaries, inputs_of, units_of, walls_of
-from pfp_jax.neural._loop import CHUNK, Outcome, State, Stream, compiled, on_all_devices, run_rounds
+from pfp_jax.neural._loop import Outcome, State, Stream, compiled, on_all_devices, run_rounds
 from pfp_jax.neural._networks import LogDensity
 from pfp_jax.neural._normalisation import normalise
 from pfp_jax.neural._normalised import NormalisedNetwork
-from pfp_jax.neural._pool import Pool, emphasis_of
+from pfp_jax.neural._pool import Batch, Pool, emphasis_of
 from pfp_jax.neural._proposal import MIXTURE_DIMENSIONS, fit_proposal
 from pfp_jax.neural._sizes import MIN_FRAMES, ROUND, Sizes
 from pfp_jax.neural._soap import scale_by_soap
@@ -157,20 +158,25 @@ class Trainer:
         chosen, seed = optimiser or _default_optimiser(), self.settled.ensemble.seed
         width = max(self.sizes.hidden)
 
-        def advance(state: State, number: int) -> State:
+        def batches_of(number: int) -> Batch:
             rng = _noise.generator(seed, Stream.BATCHES, self.steps // ROUND + number)
-            batches = self.pool.batches(ROUND, self.sizes.batch, rng)
+            return self.pool.batches(ROUND, self.sizes.batch, rng)
+
+        def advance(state: State, number: int) -> State:
             numbers = number * ROUND + np.arange(ROUND)
             schedule = _schedule(
                 numbers, steps, width, optimiser is not None, is_new=not self.steps
             )
             shared = chosen, state, schedule, self.rate
-            return on_all_devices(_objective.descend_kernel, shared, batches)
+            return on_all_devices(_objective.descend_kernel, shared, prepared(number))
 
         start = State(self.model, chosen.init(_objective.trained_part(self.model)))
         stage = f"training from step {self.steps}" if self.steps else "training"
         rounds = [ROUND] * (steps // ROUND)
-        outcome = run_rounds(start, advance, self.measure, rounds, self.progress, checkpoint, stage)
+        with one_ahead(batches_of, len(rounds)) as prepared:
+            outcome = run_rounds(
+                start, advance, self.measure, rounds, self.progress, checkpoint, stage
+            )
         self.outcomes.append(outcome)
         self.steps += steps
         self.model = self._with_slow_modes_mended(outcome.model, steps)
@@ -181,9 +187,8 @@ class Trainer:
         applies = self._is_built_in and self.settled.burn_in.mixed and not walls_of(self.sde)
         if not (applies and before["residual"] <= _LINEAR_RESIDUAL):
             return model
-        count = 2 * max(steps // _STEPS_PER_GALERKIN_PAIR, 1)
-        equations = (self.pool.equation(CHUNK, self.rng) for _ in range(count))
-        mended = galerkin_step(model, equations, self.rate)
+        pairs = max(steps // _STEPS_PER_GALERKIN_PAIR, 1)
+        mended = galerkin_step(model, self.pool, pairs, self.rate, self.rng)
         after = self.measure(mended)
         is_sound = after["residual"] <= _GALERKIN_RESIDUAL * before["residual"]
         is_sound &= after["contrast"] <= before["contrast"] + _GALERKIN_CONTRAST

@@ -108,6 +108,15 @@ class Pool:
         samples = self.samples.reshape(self.sample_log_q.size, -1)
         return equation_at(self._sde, self._units, samples[rng.integers(len(samples), size=rows)])
 
+    def some_draws(
+        self, count: int, rng: np.random.Generator
+    ) -> tuple[Float[np.ndarray, "count n"], Float[np.ndarray, " count"]]:
+        """At most `count` of the proposal's, with log q at each."""
+        size = self.draw_log_q.size
+        drawn = rng.choice(size, min(count, size), replace=False)
+        drawn = drawn[self.draw_log_q.ravel()[drawn] < _OUTSIDE]
+        return self.draws.reshape(size, -1)[drawn], self.draw_log_q.ravel()[drawn]
+
     def batches(self, count: int, rows: int, rng: np.random.Generator) -> Batch:
         """The equation is asked for at samples alone: in the far tails it only wastes capacity."""
         size, dim = self.sample_log_q.size, self._sde.dim

@@ -55,12 +55,13 @@ def _default_sizes(dim: int) -> Sizes:
 
     The first layer grows with the dimension, as it must hold a few features of each coordinate.
     The depth is for thin, curved ridges, which a line cannot have. In two and three dimensions a
-    point costs little beside the optimiser's own work, so a step takes more of them.
+    point costs little beside the optimiser's own work, so a run takes more of them.
     """
     first = 48 + 8 * dim
     if dim == 1:
         return Sizes(steps=4000, batch=128, hidden=(first, 64, 64))
-    return Sizes(steps=24_000, batch=256 if dim <= 3 else 128, hidden=(first, 64, 64, 64))
+    steps, batch = (32_000, 256) if dim <= 3 else (24_000, 128)
+    return Sizes(steps, batch, hidden=(first, 64, 64, 64))
 
 
 def sizes_of(dim: int, steps: Any = None, batch: Any = None, hidden: Any = None) -> Sizes:

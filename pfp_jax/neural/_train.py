@@ -60,7 +60,8 @@ def train(
             drawn over it. The paper's method is also confined to it.
         key: a JAX key, which fixes the paths, the first weights and the batches.
         method: "log-density"; or "paper" or a `pfp.Recipe` for the paper's Algorithm 1.
-        steps: optimiser steps, rounded up to hundreds. By default 24,000, or 4,000 in 1-D.
+        steps: optimiser steps, rounded up to hundreds. By default 4,000 in one dimension, 32,000
+            in two or three, and 24,000 above.
         batch: points in a step, rounded up to share them among the devices. By default 256 in
             two and three dimensions, and otherwise 128.
         hidden: the widths of the built-in network's layers.

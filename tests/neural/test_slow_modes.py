@@ -4,11 +4,12 @@ import pytest
 
 import pfp_jax as pfp
 from pfp_jax.neural import _log_density
-from pfp_jax.neural._equation import equation_at
 from pfp_jax.neural._galerkin import galerkin_step
 from pfp_jax.neural._inputs import inputs_of
 from pfp_jax.neural._networks import LogDensity, RidgeNetwork
 from pfp_jax.neural._normalised import evaluate
+from pfp_jax.neural._pool import Pool
+from pfp_jax.neural._proposal import fit_proposal
 from pfp_jax.neural._tilt import _matched
 from pfp_jax.neural._units import Units
 from tests import truths
@@ -41,14 +42,16 @@ def test_a_galerkin_step_removes_a_small_error_to_second_order():
     """The confining quadratic is the exact log density, and the network is all error."""
     sde, rng = pfp.PeriodicSDE(lambda t, x: -x, 2**0.5, 1.0, 1), np.random.default_rng(0)
     units = Units(np.zeros(1), np.ones(1), sde.axes)
-    z = rng.normal(size=(1024, 1))
-    points = units.points(0.0, np.vstack([z, -z])).astype(np.float32)
-    inputs = inputs_of(sde, units, np.stack([points, points[::-1]]).reshape(16, 256, 2), [])
+    points = units.points(0.0, rng.normal(size=(8192, 1))).astype(np.float32)
+    samples = points.reshape(32, 256, 2)
+    inputs = inputs_of(sde, units, samples, [])
+    pool = Pool(
+        sde, units, fit_proposal(units, samples, samples[..., 0], 0, 0, rng), samples, [], rng
+    )
     network = RidgeNetwork(inputs.size, (4,), 0, rng)
     network.layers[-1] *= 0.1
     model = LogDensity(network, np.zeros(1, np.float32), inputs)
-    halves = [equation_at(sde, units, half) for half in np.split(points, 2)]
-    mended = galerkin_step(model, halves, np.float32(1))
+    mended = galerkin_step(model, pool, 2, np.float32(1), rng)
     before, after = (np.std(evaluate(m, points) + points[:, 1] ** 2 / 2) for m in (model, mended))
     assert after < before / 20
 
