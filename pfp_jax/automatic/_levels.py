@@ -1,10 +1,12 @@
 """The periodic state of a march on one mesh, and its layers through the period."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from pfp_jax._runtime._devices import in_threads
 from pfp_jax._runtime._progress import progress_bar
 from pfp_jax.automatic._budget import Budget, evaluation_cost
 from pfp_jax.automatic._mesh import Plan
@@ -148,32 +150,40 @@ class Marches:
         edges, grid = edges_of(grid, self.plan.sde.axes), Grid(grid.bounds, grid.shape, len(layers))
         return Mesh(grid, self.plan.stretches, edges, *stacked(layers))
 
+    def _middles(
+        self, grid: Grid, layers: list[Occupied], numbers: Iterable[int]
+    ) -> tuple[list[Occupied], float]:
+        """The states half way from these layers to the next, on all cores; and the work."""
+
+        def middle(k: int) -> tuple[Occupied, Marcher]:
+            marcher = self.marcher(grid)  # one each, since it counts its work
+            state = marcher.advance(layers[k], k / len(layers), (k + 0.5) / len(layers))
+            return _normalised(marcher.significant(state)), marcher
+
+        states, marchers = zip(*in_threads(middle, numbers), strict=True)
+        return list(states), sum(map(self._charge, marchers))
+
     def through_period(self, level: Level) -> tuple[Mesh, float]:
         """Enough layers to interpolate between, and the error of doing so.
 
         Their number doubles until a step from one lands where interpolation says.
         """
         marcher, grid = self.marcher(level.grid), level.grid
-
-        def kept(state: Occupied) -> Occupied:
-            return _normalised(marcher.significant(state))
-
-        def middle(k: int) -> Occupied:
-            return kept(marcher.advance(layers[k], k / len(layers), (k + 0.5) / len(layers)))
-
         *inner, _ = marcher.period(level.states[-1], grid.layers)
-        layers = [kept(state) for state in (level.states[-1], *inner)]
+        layers = [_normalised(marcher.significant(state)) for state in (level.states[-1], *inner)]
         self._charge(marcher)
         while True:
             count, old = len(layers), self._mesh(grid, layers)
             probes = np.unique(np.arange(_LAYER_PROBES) * count // _LAYER_PROBES)
-            error = root_mean_square(
-                [self.distance(grid, middle(k), old.layer((k + 0.5) / count)) for k in probes]
-            )
-            work = self._charge(marcher) * count / len(probes)
+            stepped, work = self._middles(grid, layers, probes)
+            distances = [
+                self.distance(grid, state, old.layer((k + 0.5) / count))
+                for k, state in zip(probes, stepped, strict=True)
+            ]
+            error, work = root_mean_square(distances), work * count / len(probes)
             is_affordable = work < self._budget.left + _OVERDRAFT * self._budget.total
             has_room = 2 * _BYTES_PER_STORED_CELL * old.cells.size < self._budget.memory
             if error <= _LAYER_SHARE * self._tolerance or not (is_affordable and has_room):
                 return old, error
-            layers = [layer for k in range(count) for layer in (layers[k], middle(k))]
-            self._charge(marcher)
+            middles, _ = self._middles(grid, layers, range(count))
+            layers = [layer for pair in zip(layers, middles, strict=True) for layer in pair]
