@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import coupled as coupled_models
+import coupled
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -54,15 +54,10 @@ def product_truth(factors: list[pfp.GridDensity], rotation: np.ndarray) -> Truth
 
 
 def report(
-    sde: pfp.PeriodicSDE,
-    bounds: Any,
-    describe: Callable[[Any], str],
-    seeds: int = 3,
-    method: Any = "log-density",
+    sde: pfp.PeriodicSDE, bounds: Any, describe: Callable[[Any], str], seeds: int = 1
 ) -> None:
     for seed in range(seeds):
-        key = jax.random.key(seed)
-        u, cost = costed(pfp.train, sde, bounds, key=key, method=method)
+        u, cost = costed(pfp.train, sde, bounds, key=jax.random.key(seed))
         print(f"seed {seed}: {describe(u)}; {cost}; {' '.join(str(u).split())}", flush=True)
 
 
@@ -106,27 +101,6 @@ def stuart_landau() -> None:
 def van_der_pol() -> None:
     """against the direct solver"""
     report(*van_der_pol_problem(), seeds=5)
-
-
-def decoupled() -> None:
-    """4-D, against the product of two direct solutions"""
-    report(*decoupled_problem())
-
-
-def papers_network() -> None:
-    """`Recipe.long()` on Van der Pol, and on the decoupled oscillators"""
-    for problem in (van_der_pol_problem, decoupled_problem):
-        report(*problem(), seeds=1, method=pfp.Recipe.long())
-
-
-def coupled() -> None:
-    """4-D: E x² and E xz at t = 0 and T/4"""
-
-    def moments(u: pfp.NeuralDensity) -> str:
-        found = [u.expect(lambda x: x[0] * x[::2], t, samples=2**19) for t in (0, math.pi)]
-        return "E x² {:.4f}, {:.4f}; E xz {:.4f}, {:.4f}".format(*np.ravel(found, "F"))
-
-    report(pfp.models.coupled_oscillators(), [(-3, 3)] * 4, moments)
 
 
 def steady_six() -> None:
@@ -186,20 +160,20 @@ def rotated_ten() -> None:
 
 
 def gibbs_problem() -> Problem:
-    sde = coupled_models.gibbs_chain(20)
-    truth = coupled_models.gibbs_truth(20, PHASES * sde.period)
+    sde = coupled.gibbs_chain(20)
+    truth = coupled.gibbs_truth(20, PHASES * sde.period)
     return Problem(sde, [(-3, 3)] * 20, lambda u: mean_relative(u, truth))
 
 
 def gibbs() -> None:
     """20 coupled double wells carried by a periodic map, against the exact density"""
-    report(*gibbs_problem(), seeds=1)
+    report(*gibbs_problem())
 
 
 def derivatives() -> None:
     """the squared residual and its gradient in 10-D, for the default network and batch"""
     keys = jax.random.split(jax.random.key(0), 3)
-    network = _networks.RidgeNetwork(11, (128, 64, 64), 24, np.random.default_rng(0))
+    network = _networks.RidgeNetwork(11, (128, 64, 64, 64), 24, np.random.default_rng(0))
     network = jax.device_put(network)
     shapes = (128, 11), (128, 11), (10, 128, 11)
     arrays = [jax.random.normal(*pair) for pair in zip(keys, shapes, strict=True)]
@@ -227,10 +201,7 @@ if __name__ == "__main__":
         derivatives,
         stuart_landau,
         van_der_pol,
-        decoupled,
-        coupled,
         steady_six,
         rotated_ten,
         gibbs,
-        papers_network,
     )

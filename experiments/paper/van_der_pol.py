@@ -48,17 +48,12 @@ def projection(run: Run) -> None:
 def densities(run: Run) -> None:
     """Monte Carlo and both networks, against the direct solver"""
     sampled = sample(run)
-    small = run.pick({"hidden": (8,), "points": 256}, {}, {})
-    recipe = pfp.Recipe(
-        epochs=run.pick(1, 10, 60), warm_up=run.pick(1, 30, 30), derivatives="forward", **small
-    )
-    found = {
-        "Monte Carlo": sampled,
-        "paper's network": pfp.train(
-            SDE, BOUNDS, key=run.key("paper"), method=recipe, reference=sampled
-        ),
-    }
-    run.note("losses", losses(found["paper's network"]), found["paper's network"].history)
+    tiny = {"hidden": (8,), "points": 512, "epochs": 1, "warm_up": 1}
+    recipe = pfp.Recipe.long(**run.pick(tiny, {"points": 2**15, "epochs": 10}, {}))
+    reference = run.pick(sampled, sampled, None)  # the recipe's own has less noise
+    paper = pfp.train(SDE, BOUNDS, key=run.key("paper"), method=recipe, reference=reference)
+    found = {"Monte Carlo": sampled, "paper's network": paper}
+    run.note("losses", losses(paper), paper.history)
     if run.size != "tiny":
         found["our network"] = pfp.train(
             SDE, BOUNDS, key=run.key("ours"), steps=run.pick(0, 2000, None)
