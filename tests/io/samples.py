@@ -64,10 +64,14 @@ def answers(name, result):
     return np.concatenate([np.ravel(value) for value in found]).tolist()
 
 
-if __name__ == "__main__":
+def store(make, answers):
     warnings.simplefilter("ignore", pfp.AccuracyWarning)
     folder, results = Path(sys.argv[1]), make()
     for name, result in results.items():
         pfp.save(result, folder / f"{name}.nc", overwrite=False)
     kept = {name: answers(name, result) for name, result in results.items()}
     (folder / "answers.json").write_text(json.dumps(kept))
+
+
+if __name__ == "__main__":
+    store(make, answers)

@@ -14,7 +14,7 @@ import xarray
 
 import pfp_jax as pfp
 from tests import truths
-from tests.io import samples
+from tests.io import more_samples, samples
 
 STORED = Path(__file__).parent / "format_1"
 
@@ -30,6 +30,13 @@ def test_a_stored_file_gives_its_answers_and_saves_again(name, tmp_path):
     assert samples.answers(name, again) == found
     assert repr(again) == repr(result)
     assert getattr(again, "settings", None) == getattr(result, "settings", None)
+
+
+@pytest.mark.parametrize("name", more_samples.QUESTIONS)
+def test_a_stored_file_of_a_later_kind_gives_its_answers(name):
+    found = more_samples.answers(name, pfp.load(STORED / f"more/{name}.nc"))
+    expected = json.loads((STORED / "more/answers.json").read_text())[name]
+    np.testing.assert_allclose(found, expected, rtol=1e-3 if "network" in name else 1e-6)
 
 
 def test_xarray_alone_finds_the_density_and_how_it_was_made():
