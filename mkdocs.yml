@@ -26,9 +26,13 @@ plugins:
       handlers:
         python:
           options:
-            docstring_options: # arguments may share a line
-              {warn_missing_types: false, warn_unknown_params: false}
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+              warn_unknown_params: false # arguments may share a line
             docstring_section_style: list
+            extensions: [docs/site/shared_lines.py]
             filters: ["!^_"]
             heading_level: 2
             inherited_members: true

@@ -287,7 +287,7 @@ def correlation(
     Returns:
         A `Correlation`, whose `values` and `errors` have the shape of `lags`.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, so C(τ) = exp(−|τ|)/2
         >>> c = pfp.correlation(sde, lambda x: x[0], [0, 1], grid=pfp.Grid([(-5, 5)], 64))
         >>> print(f"{c.values[0]:.3f} {c.values[1]:.3f}")
@@ -340,7 +340,7 @@ def power_spectrum(
         L. Gammaitoni, P. Hänggi, P. Jung and F. Marchesoni, Stochastic resonance, Rev. Mod. Phys.
         70, 223 (1998).
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, so S(ω) = 1/(1 + ω²)
         >>> s = pfp.power_spectrum(sde, lambda x: x[0], [0, 2], grid=pfp.Grid([(-5, 5)], 64))
         >>> print(f"{s.values[0]:.3f} {s.values[1]:.3f}")

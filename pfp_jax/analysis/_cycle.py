@@ -49,7 +49,7 @@ class Cycle(Result):
         settings: the grid that was used.
         diagnostics: `first_law`, the `relative_error`, and any `"warnings"`.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
         >>> cycle = pfp.work_and_heat(sde, u, lambda t, x: (x[0] - jnp.sin(t)) ** 2 / 2)
@@ -217,7 +217,7 @@ def work_and_heat(
     References:
         K. Sekimoto, Langevin equation and thermodynamics, Prog. Theor. Phys. Suppl. 130, 17 (1998).
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
         >>> cycle = pfp.work_and_heat(sde, u, lambda t, x: (x[0] - jnp.sin(t)) ** 2 / 2)

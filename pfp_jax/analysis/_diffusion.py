@@ -67,7 +67,7 @@ def effective_diffusion(sde: PeriodicSDE, density: GridDensity, axis: int = 0) -
         P. Reimann and others, Phys. Rev. Lett. 87, 010602 (2001), give it in closed form for a
         tilted washboard, as in the example.
 
-    Example:
+    Examples:
         >>> axes = {0: pfp.Circle(0, 2 * np.pi)}
         >>> sde = pfp.PeriodicSDE(lambda t, x: 1 - jnp.cos(x), 0.2**0.5, 1.0, 1, axes=axes)
         >>> u = pfp.solve(sde, pfp.Grid([(0, 2 * np.pi)], 64))

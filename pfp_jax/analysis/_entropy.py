@@ -123,7 +123,7 @@ def entropy_production(
         U. Seifert, Stochastic thermodynamics, fluctuation theorems and molecular machines, Rep.
         Prog. Phys. 75, 126001 (2012).
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
         >>> print(f"{pfp.entropy_production(sde, u):.3f}")

@@ -33,7 +33,7 @@ class Estimate(float):
         value: the number.
         error: its estimated error, in the same unit.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
         >>> rate = pfp.entropy_production(sde, u)  # exactly 1/2

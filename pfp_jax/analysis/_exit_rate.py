@@ -60,7 +60,7 @@ def exit_rate(
         N. Brunel and V. Hakim, Fast global oscillations in networks of integrate-and-fire neurons
         with low firing rates, Neural Comput. 11, 1621 (1999).
 
-    Example:
+    Examples:
         >>> walls = pfp.Walls(-jnp.inf, 1.0, absorbing="high", reset=0.0)
         >>> neuron = pfp.PeriodicSDE(lambda t, v: 2 + 0 * v, 1.0, 1.0, 1, axes={0: walls})
         >>> u = pfp.solve(neuron, pfp.Grid([(-4, 1)], 100))

@@ -94,7 +94,7 @@ def fit_model(
         ValueError: if the record is too short, or the guess finds an observation impossible.
         ConvergenceError: if no maximum is found. It gives the parameters that were reached.
 
-    Example:
+    Examples:
         >>> def model(noise):
         ...     return pfp.models.linear(-1.0, 0.0, noise)  # dX = −X dt + noise dW
         >>> times = 10.0 * np.arange(41)  # so far apart that each state is N(0, noise²/2)

@@ -52,7 +52,7 @@ class Correlation(_Curve):
         settings: what the method was asked for, and what it chose.
         diagnostics: what it measured, with any `"warnings"` that it gave.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, so C(τ) = exp(−|τ|)/2
         >>> c = pfp.correlation(sde, lambda x: x[0], [0, 1], grid=pfp.Grid([(-5, 5)], 64))
         >>> print(f"{c.variance:.3f}", c.errors.max() < 1e-3)
@@ -87,7 +87,7 @@ class PowerSpectrum(_Curve):
         settings: what the method was asked for, and what it chose.
         diagnostics: what it measured, with any `"warnings"` that it gave.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, so S(ω) = 1/(1 + ω²)
         >>> s = pfp.power_spectrum(sde, lambda x: x[0], [0, 2], grid=pfp.Grid([(-5, 5)], 64))
         >>> print(f"{s.lines[1]:.3f} {s.signal_to_noise:.2f}")  # 1/8 and π/2

@@ -82,7 +82,7 @@ def log_likelihood(
     Returns:
         A number. It is −∞, with a warning, if the model finds an observation impossible.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear(-1.0, 0.0, 2**0.5)  # after a long wait, X is N(0, 1)
         >>> print(f"{pfp.log_likelihood(sde, [0.0, 10.0], [0.0, 1.0]):.3f}")  # −(1 + log 2π)/2
         -1.419

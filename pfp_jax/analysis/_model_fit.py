@@ -43,7 +43,7 @@ class ModelFit(Result):
         settings: the `method`, `level` and `jumps` of the likelihood, to hand to `log_likelihood`.
         diagnostics: the checks of the residuals, and any `"warnings"`.
 
-    Example:
+    Examples:
         >>> def model(noise):
         ...     return pfp.models.linear(-1.0, 0.0, noise)  # dX = −X dt + noise dW
         >>> times = 10.0 * np.arange(41)  # so far apart that each state is N(0, noise²/2)

@@ -104,7 +104,7 @@ def current(sde: PeriodicSDE, density: GridDensity, t: Time) -> Float[AnyArray, 
     References:
         H. Risken, The Fokker–Planck Equation, 2nd edition, Springer (1989).
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
         >>> flow = pfp.current(sde, u, 0.0)
@@ -133,7 +133,7 @@ def mean_velocity(
     Returns:
         The velocity, in the coordinate's units per unit of time.
 
-    Example:
+    Examples:
         >>> axes = {0: pfp.Circle(0, 2 * np.pi)}
         >>> sde = pfp.PeriodicSDE(lambda t, x: 2 - jnp.cos(x), 0.1, 1.0, 1, axes=axes)
         >>> u = pfp.solve(sde, pfp.Grid([(0, 2 * np.pi)], 64))
@@ -165,7 +165,7 @@ class Harmonics(NamedTuple):
         amplitude: of each harmonic. Entry 0 is the mean, with its sign.
         lag: of each, in radians from −π to π. Entry 0 is zero.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
         >>> amplitude, lag = pfp.harmonics(u, lambda x: x[0] ** 2)
@@ -195,7 +195,7 @@ def harmonics(density: GridDensity, fn: Function, count: int = 3) -> Harmonics:
     Returns:
         `Harmonics`, a pair of arrays `amplitude` and `lag`. Entry 0 is the mean.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
         >>> amplitude, lag = pfp.harmonics(u, lambda x: x[0])

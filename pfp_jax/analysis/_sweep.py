@@ -70,7 +70,7 @@ def sweep(
         one named `value`. The coordinate `status` is "ok", "warned" or "failed" at each point, and
         `cause` holds its warnings or its error. One `AccuracyWarning` counts such points.
 
-    Example:
+    Examples:
         >>> def variance(noise, rate):
         ...     u = pfp.solve(pfp.models.linear(-rate, 0.0, noise), pfp.Grid([(-5, 5)], 64))
         ...     return u.expect(lambda x: x[0] ** 2, 0.0)

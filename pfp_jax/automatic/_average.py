@@ -127,7 +127,7 @@ def average(
         Talay and Tubaro, "Expansion of the global error for numerical schemes solving stochastic
         differential equations", Stochastic Analysis and Applications 8, 1990.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
         >>> a = pfp.average(sde, jnp.square, key=key)
         >>> print(f"{a.mean[0]:.2f}")  # E X² = 1/2 + (sin t − cos t)² / 4

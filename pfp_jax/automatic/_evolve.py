@@ -129,7 +129,7 @@ def evolve(
         any cell; `error(t)` covers those too. From paths it is that of means, and the density is a
         kernel estimate with its own `density_error`.
 
-    Example:
+    Examples:
         For dX = (sin t − X) dt + dW from X = 1, the mean is (3e⁻ᵗ + sin t − cos t) / 2.
 
         >>> flow = pfp.evolve(pfp.models.linear(), start=1.0, duration=2.0, tolerance=1e-3)

@@ -116,7 +116,7 @@ def first_passage(
         `survival_error`, `mean_error`, `variance_error` and `share_error`, and on a grid of
         `density_error`, `time_error` and `mass_outside` too.
 
-    Example:
+    Examples:
         With unit drift and noise, the mean time from 0 to ±1 is tanh 1 = 0.76159.
 
         >>> walls = pfp.Walls(-1.0, 1.0, absorbing="both")

@@ -82,7 +82,7 @@ def periodic_density(
     Raises:
         ConvergenceError: if the paths explode, or the model has no periodic density.
 
-    Example:
+    Examples:
         For dX = (sin t − X) dt + dW the mean is (sin t − cos t) / 2.
 
         >>> u = pfp.periodic_density(pfp.models.linear(), key=jax.random.key(0))

@@ -111,7 +111,7 @@ def floquet(
         Williams, Kevrekidis and Rowley, "A data-driven approximation of the Koopman operator:
         extending dynamic mode decomposition", Journal of Nonlinear Science 25, 2015.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, whose exponents are 0, −1, −2, …
         >>> spectrum = pfp.floquet(sde, pfp.Grid([(-5, 5)], 64, 16))
         >>> print(f"{spectrum.gap:.3f} {spectrum.exponents[2].real:.2f}")

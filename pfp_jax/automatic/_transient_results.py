@@ -115,7 +115,7 @@ class Evolution(_FromStart):
         settings: what `evolve` was asked for, and what it chose.
         diagnostics: what it measured, with its `error_estimate` and any `"warnings"`.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> flow = pfp.evolve(sde, [0.0], 4.0, grid=pfp.Grid([(-5, 5)], 64))
         >>> print(f"{flow.expect(lambda x: x[0], np.pi):.3f}")  # (sin t − cos t + exp(−t))/2
@@ -223,7 +223,7 @@ class FirstPassage(_FromStart):
         settings: what `first_passage` was asked for, and what it chose.
         diagnostics: what it measured, with its `error_estimate` and any `"warnings"`.
 
-    Example:
+    Examples:
         >>> walls = pfp.Walls(-jnp.inf, 1.0, absorbing="high")
         >>> sde = pfp.PeriodicSDE(lambda t, x: 2 + 0 * x, 1.0, 1.0, 1, axes={0: walls})
         >>> passage = pfp.first_passage(sde, 0.0, grid=pfp.Grid([(-4, 1)], 100))

@@ -130,7 +130,7 @@ class AdaptedDensity(GridDensity):
         grid: the cells on which `values`, pictures and xarray sample it.
         period, settings, diagnostics: as for any `GridDensity`.
 
-    Example:
+    Examples:
         `periodic_density` returns one where it needs to, as in `examples/strange_attractor.py`. Any
         code for a `GridDensity` reads it.
 

@@ -174,7 +174,7 @@ class Circle(Boundary):
     Args:
         low, high: the ends, as finite plain numbers. They are static under JAX's transformations.
 
-    Example:
+    Examples:
         >>> circle = pfp.Circle(0, 360)
         >>> rotor = pfp.PeriodicSDE(lambda t, x: 10.0, 5.0, period=1.0, dim=1, axes={0: circle})
         >>> print(f"{circle.wrap(370.0):.0f}, {circle.shortest(350.0):.0f}")
@@ -218,7 +218,7 @@ class Walls(Boundary):
         reset: the value, between the walls, at which absorbed paths start again.
         refractory: how long they wait there.
 
-    Example:
+    Examples:
         An integrate-and-fire neuron, whose threshold moves:
 
         >>> walls = pfp.Walls(-jnp.inf, lambda t: 1 + 0.1 * jnp.cos(t), absorbing="high", reset=0.0)

@@ -36,7 +36,7 @@ class Density(abc.ABC):
         settings: what the method was asked for, and what it chose.
         diagnostics: what it measured, with any `"warnings"` that it gave.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
         >>> print(isinstance(u, pfp.Density), f"{u.expect(lambda x: x[0], 0.0):.3f}")

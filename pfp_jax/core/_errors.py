@@ -12,7 +12,7 @@ class AccuracyWarning(UserWarning):
     The message says what to change, and the result keeps it in `diagnostics["warnings"]`. To stop
     at the first one, call `warnings.simplefilter("error", pfp.AccuracyWarning)`.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(record=True, action="always") as caught:
         ...     u = pfp.solve(pfp.models.linear(), pfp.Grid([(-1, 1)], 64))  # too small a box
@@ -26,7 +26,7 @@ class ConvergenceError(RuntimeError):
 
     A solve missed its tolerance, most paths blew up, or the model has no periodic density.
 
-    Example:
+    Examples:
         >>> try:
         ...     pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64), max_iterations=1)
         ... except pfp.ConvergenceError:
@@ -40,7 +40,7 @@ class TooLargeError(ValueError, MemoryError):
 
     It is raised before the work starts, and says what to reduce.
 
-    Example:
+    Examples:
         >>> try:
         ...     pfp.solve(pfp.models.ring(), pfp.Grid([(-3, 3)] * 2, 10**5))
         ... except pfp.TooLargeError:

@@ -63,7 +63,7 @@ class FittedFunction(Result):
         period: T.
         states: shape `(times, n, dim)`.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> spectrum = pfp.floquet(sde, key=jax.random.key(0), method="paths", tolerance=0.2)
         >>> q = spectrum.backward[1]  # linear in x, with a slope of √2

@@ -49,7 +49,7 @@ class Grid:
         spacing, cell_volume: the size of one cell.
         dim, cells: the number of coordinates, and of cells in one layer.
 
-    Example:
+    Examples:
         >>> grid = pfp.Grid([(-1, 1), (0, 3)], shape=(4, 6), layers=8)
         >>> grid.axes[0].tolist(), grid.cell_volume
         ([-0.75, -0.25, 0.25, 0.75], 0.25)

@@ -50,7 +50,7 @@ class GridFunction(Result):
         grid: its cells and layers.
         period: T.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> q = pfp.floquet(sde, pfp.Grid([(-5, 5)], 64)).backward[1]  # linear in x
         >>> print(f"{abs(q(0.0, [1.0]) - q(0.0, [0.0])):.2f}")  # its slope is √2

@@ -46,7 +46,7 @@ class GridDensity(GridFunction, Density):
         settings: what the method was asked for, and what it chose.
         diagnostics: what it measured, with any `"warnings"` that it gave.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
         >>> print(f"{u(0.0, [-0.5]):.3f}")  # the peak is 1/√π

@@ -31,7 +31,7 @@ class Status(enum.IntEnum):
         NOT_FINITE: a coefficient or a start is not finite, or lies beyond the walls.
         NOT_PERIODIC: a coefficient does not repeat in time, or around a circle.
 
-    Example:
+    Examples:
         >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
         >>> print(u.status.name)
         OK

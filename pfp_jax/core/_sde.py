@@ -58,7 +58,7 @@ class PeriodicSDE(eqx.Module):
         TypeError: if JAX cannot trace a function. The message says what to write instead.
         ValueError: if a function gives the wrong shape, or takes (x, t).
 
-    Example:
+    Examples:
         >>> def drift(t, x):  # a forced, damped oscillator
         ...     return jnp.array([x[1], -x[0] - x[1] + jnp.cos(t)])
         >>> sde = pfp.PeriodicSDE(drift, diffusion=[0.0, 0.5], period=2 * jnp.pi, dim=2)

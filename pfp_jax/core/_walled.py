@@ -42,7 +42,7 @@ class WalledDensity(GridDensity):
         grid, period, settings: as for any `GridDensity`.
         diagnostics: also hold the mean `firing_rate` or `escape_rate`, and the `refractory_mass`.
 
-    Example:
+    Examples:
         >>> walls = pfp.Walls(-jnp.inf, 1.0, absorbing="high", reset=0.0, refractory=0.5)
         >>> neuron = pfp.PeriodicSDE(lambda t, v: 2 + 0 * v, 1.0, 1.0, 1, axes={0: walls})
         >>> u = pfp.solve(neuron, pfp.Grid([(-4, 1)], 100))

@@ -46,7 +46,7 @@ class RateFit(Result):
         times: the coupling times that were fitted.
         settings, diagnostics: the fit's choices, and the rate's `standard_error`.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
         >>> times = pfp.coupling_times(sde, [-1.0], [1.0], 10**5, key=key, dt=0.01)
         >>> fit = pfp.fit_rate(times)
@@ -162,7 +162,7 @@ def fit_rate(
     References:
         Li and Sun, "Data-driven computation for periodic stochastic differential equations", §5.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
         >>> times = pfp.coupling_times(sde, [-1.0], [1.0], 10**5, key=key, dt=0.01)
         >>> print(f"{pfp.fit_rate(times).rate:.1f}")  # here the bound is the true rate

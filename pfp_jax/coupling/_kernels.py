@@ -50,7 +50,7 @@ class Pair(NamedTuple):
         x, y: their states.
         met: whether they have met, and so are equal.
 
-    Example:
+    Examples:
         >>> def meet_if_near(sde, t, dt, x, y, noise):  # a kernel of your own, though inexact
         ...     x, y, _ = pfp.coupling.synchronous(sde, t, dt, x, y, noise)
         ...     met = jnp.linalg.norm(x - y) < 1e-3
@@ -95,7 +95,7 @@ def draw_noise(sde: PeriodicSDE, key: PRNGKeyArray) -> Noise:
         A named tuple. `first` and `second` each hold a standard normal for each Wiener process,
         `log_uniform` is the logarithm of a uniform number, and `seed` is for any further draws.
 
-    Example:
+    Examples:
         >>> noise = pfp.coupling.draw_noise(pfp.models.linear(), jax.random.key(0))
         >>> print(len(noise.first), noise.log_uniform <= 0)
         1 True
@@ -194,9 +194,9 @@ def independent(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: 
         noise: from `draw_noise`.
 
     Returns:
-        The `Pair` at t + dt. It has not `met`: that takes `maximal`, or a `Mixture`.
+        The `Pair` at t + dt. It has not `met`, which takes `maximal`, or a `Mixture`.
 
-    Example:
+    Examples:
         >>> sde, x, y = pfp.models.linear(), jnp.array([1.0]), jnp.array([-1.0])
         >>> noise = pfp.coupling.draw_noise(sde, jax.random.key(0))
         >>> pair = pfp.coupling.independent(sde, 0.0, 0.01, x, x, noise)
@@ -217,9 +217,9 @@ def synchronous(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: 
         noise: from `draw_noise`.
 
     Returns:
-        The `Pair` at t + dt. It has not `met`: that takes `maximal`, or a `Mixture`.
+        The `Pair` at t + dt. It has not `met`, which takes `maximal`, or a `Mixture`.
 
-    Example:
+    Examples:
         >>> sde, x, y = pfp.models.linear(), jnp.array([1.0]), jnp.array([-1.0])
         >>> noise = pfp.coupling.draw_noise(sde, jax.random.key(0))
         >>> pair = pfp.coupling.synchronous(sde, 0.0, 0.01, x, y, noise)
@@ -242,13 +242,13 @@ def reflection(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: N
         noise: from `draw_noise`.
 
     Returns:
-        The `Pair` at t + dt. It has not `met`: that takes `maximal`, or a `Mixture`.
+        The `Pair` at t + dt. It has not `met`, which takes `maximal`, or a `Mixture`.
 
     References:
         Lindvall and Rogers, "Coupling of multidimensional diffusions by reflection", Annals of
         Probability 14, 1986.
 
-    Example:
+    Examples:
         >>> sde, x, y = pfp.models.linear(), jnp.array([1.0]), jnp.array([-1.0])
         >>> noise = pfp.coupling.draw_noise(sde, jax.random.key(0))
         >>> pair = pfp.coupling.reflection(sde, 0.0, 0.01, x, y, noise)
@@ -277,7 +277,7 @@ def maximal(sde: PeriodicSDE, t: Time, dt: Time, x: State, y: State, noise: Nois
     Returns:
         The `Pair` at t + dt.
 
-    Example:
+    Examples:
         >>> sde, x, y = pfp.models.linear(), jnp.array([0.1]), jnp.array([-0.1])
         >>> def meets(key):
         ...     noise = pfp.coupling.draw_noise(sde, key)
@@ -296,7 +296,7 @@ class Mixture(eqx.Module):
         far: the other kernel.
         distance: how close the means of the two steps must be, in units of σ√dt.
 
-    Example:
+    Examples:
         >>> sde, x, y = pfp.models.linear(), jnp.array([1.0]), jnp.array([-1.0])
         >>> noise = pfp.coupling.draw_noise(sde, jax.random.key(0))
         >>> kernel = pfp.coupling.Mixture(pfp.coupling.synchronous, distance=3.0)

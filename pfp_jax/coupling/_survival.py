@@ -42,7 +42,7 @@ class CouplingTimes(Result):
         period: the model's.
         settings, diagnostics: the run's choices, and the counts that `coupling_times` lists.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
         >>> times = pfp.coupling_times(sde, [-1.0], [1.0], 10**5, key=key, dt=0.01)
         >>> low, high = times.band(2.0)

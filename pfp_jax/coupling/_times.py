@@ -99,7 +99,7 @@ def coupling_times(
         Lindvall and Rogers, "Coupling of multidimensional diffusions by reflection", Annals of
         Probability 14, 1986.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
         >>> times = pfp.coupling_times(sde, [-1.0], [1.0], 10**5, key=key, dt=0.01)
         >>> print(f"{times.survival(1.0):.1f}")  # erf(1 / √(e² − 1))

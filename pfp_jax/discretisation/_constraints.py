@@ -328,7 +328,7 @@ def fokker_planck_matrix(
         Y. Li and J. Sun, "Data-driven computation for periodic stochastic differential
         equations", §3.
 
-    Example:
+    Examples:
         >>> matrix = pfp.fokker_planck_matrix(pfp.models.linear(), pfp.Grid([(-5, 5)], 48, 16))
         >>> matrix.shape == (16 * (48 - 4), 16 * 48)
         True

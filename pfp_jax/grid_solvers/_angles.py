@@ -30,7 +30,7 @@ class PrincipalAngles(Result):
         settings: the options of the call.
         diagnostics: `kernel_dimension` and `boundary_dimension`, of the two spaces.
 
-    Example:
+    Examples:
         In one dimension, Ker A has a dimension for each end of the box in each layer.
 
         >>> found = pfp.principal_angles(pfp.models.linear(), pfp.Grid([(-2, 2)], 16, 8))
@@ -146,7 +146,7 @@ def principal_angles(
         Å. Björck and G. H. Golub, "Numerical methods for computing angles between linear
         subspaces", Math. Comp. 27, 579 (1973).
 
-    Example:
+    Examples:
         A thicker layer holds more of the error.
 
         >>> sde, grid = pfp.models.linear(), pfp.Grid([(-2, 2)], 16, 8)

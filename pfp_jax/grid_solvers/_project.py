@@ -104,7 +104,7 @@ def project(
         M. Dobson, Y. Li and J. Zhai, "An efficient data-driven solver for Fokker–Planck
         equations: algorithm and analysis", arXiv:1906.02600 (2019).
 
-    Example:
+    Examples:
         >>> sde, grid = pfp.models.linear(), pfp.Grid([(-5, 5)], 48, 16)
         >>> times = np.arange(16 * 1000) * sde.period / 16  # samples of the known periodic law
         >>> noise = np.random.default_rng(0).normal(scale=0.5**0.5, size=len(times))

@@ -93,7 +93,7 @@ def solve(
         Y. Saad and M. H. Schultz, "GMRES: a generalized minimal residual algorithm for solving
         nonsymmetric linear systems", SIAM J. Sci. Stat. Comput. 7, 856 (1986).
 
-    Example:
+    Examples:
         For dX = (sin t − X) dt + dW the mean is (sin t − cos t) / 2.
 
         >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 48, 16))

@@ -37,7 +37,7 @@ class Spectrum(Result):
         grid: the one that was given or chosen; None for a spectrum from paths.
         settings, diagnostics: how it was computed, and how well.
 
-    Example:
+    Examples:
         The exponents of dX = (sin t − X) dt + dW are 0, −1, −2 and so on.
 
         >>> spectrum = pfp.floquet(pfp.models.linear(), pfp.Grid([(-5, 5)], 48, 16), modes=2)

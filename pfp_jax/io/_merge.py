@@ -60,7 +60,7 @@ def merge(results: Iterable[Sampled], *more: Sampled) -> Sampled:
     Raises:
         ValueError: if the results differ in their set-up, or hold the same samples twice.
 
-    Example:
+    Examples:
         >>> sde, grid = pfp.models.linear(), pfp.Grid([(-3, 3)], 12, layers=1)
         >>> rng = np.random.default_rng(0)
         >>> parts = [pfp.histogram(sde, grid, np.arange(n), rng.normal(size=n)) for n in (100, 300)]

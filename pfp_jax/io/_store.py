@@ -139,7 +139,7 @@ def save(result: Any, path: Any, *, overwrite: bool = True, note: str = "") -> N
     Raises:
         FileExistsError: if the file exists and `overwrite` is false.
 
-    Example:
+    Examples:
         >>> import xarray
         >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
         >>> pfp.save(u, "u.nc")
@@ -168,7 +168,7 @@ def load(path: Any, *, network: Any = None) -> Any:
     Raises:
         ValueError: if the file is damaged, is not ours, or has a newer format.
 
-    Example:
+    Examples:
         >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
         >>> pfp.save(u, "u.nc")
         >>> print(pfp.load("u.nc")(1.0, [0.5]) == u(1.0, [0.5]))

@@ -48,7 +48,7 @@ def least_norm_projection(
         Y. Li and J. Sun, "Data-driven computation for periodic stochastic differential
         equations", §3.
 
-    Example:
+    Examples:
         The nearest point to (1, 3) on the line u₀ = u₁:
 
         >>> from jax.experimental.sparse import BCOO

@@ -154,7 +154,7 @@ def linear(
     Returns:
         A `PeriodicSDE` that also has `exact_density(t, x)` and `exact_moments(t)`.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear(matrix=[[0, 1], [-1, -1]], forcing=0.0, noise=[0, 2])
         >>> print(sde.dim, f"{sde.ito_drift(0.0, jnp.array([1.0, 2.0]))[1]:.1f}")  # −x − v
         2 -3.0

@@ -64,7 +64,7 @@ def stuart_landau(c: float = 5.0, noise: float = math.sqrt(2)) -> StuartLandau:
         Y. Li and J. Sun, Data-driven computation for periodic stochastic differential equations,
         §6.1.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.stuart_landau(c=4.0)
         >>> print(f"{sde.exact_density(0.0, [2.0, 0.0]):.3f}")  # on the ring it is π^(−3/2)
         0.180
@@ -92,7 +92,7 @@ def ring(amplitude: float = 0.5, rotation: float = 1.0, noise: float = 1.0) -> P
         Y. Li and J. Sun, Data-driven computation for periodic stochastic differential equations,
         §5.2.
 
-    Example:
+    Examples:
         >>> drift = pfp.models.ring(rotation=2.0).ito_drift(0.0, jnp.array([0.0, 1.0]))
         >>> print(f"{drift[0]:.1f}")  # on the ring it only turns
         2.0
@@ -124,7 +124,7 @@ def van_der_pol(
         Y. Li and J. Sun, Data-driven computation for periodic stochastic differential equations,
         §6.2.
 
-    Example:
+    Examples:
         >>> print(f"{pfp.models.van_der_pol().period:.1f}")
         10.0
     """
@@ -170,7 +170,7 @@ def coupled_oscillators(
         Y. Li and J. Sun, Data-driven computation for periodic stochastic differential equations,
         §6.3.
 
-    Example:
+    Examples:
         >>> print(pfp.models.coupled_oscillators(count=3).dim)
         6
     """
@@ -200,7 +200,7 @@ def double_well(
         L. Gammaitoni, P. Hänggi, P. Jung and F. Marchesoni, Stochastic resonance, Rev. Mod. Phys.
         70, 223 (1998).
 
-    Example:
+    Examples:
         >>> u = pfp.solve(pfp.models.double_well(), pfp.Grid([(-3, 3)], 64))
         >>> print(f"{u.expect(lambda x: x[0], 0.0):.3f}")
         0.110

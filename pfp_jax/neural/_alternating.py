@@ -44,7 +44,7 @@ def alternating_adam(
     References:
         Kingma and Ba (2015), "Adam: a method for stochastic optimization".
 
-    Example:
+    Examples:
         The first step is the rate of the loss whose turn it is, whatever the gradient's size.
 
         >>> optimiser = pfp.kernels.alternating_adam({"residual": 0.1, "reference": 0.2})
@@ -108,7 +108,7 @@ def alternating_step(
     Returns:
         The new model, the new state, and each loss as it was at the start of its turn.
 
-    Example:
+    Examples:
         Two losses pull one weight from 0 towards 1 and −1, each by its own rate.
 
         >>> optimiser = pfp.kernels.alternating_adam({"up": 0.3, "down": 0.1})

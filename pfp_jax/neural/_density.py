@@ -39,7 +39,7 @@ class NeuralDensity(Result, Density):
         settings: the method, its sizes, and the choices made for the paths.
         diagnostics: the findings of the check against fresh paths, and the warnings.
 
-    Example:
+    Examples:
         >>> sde = pfp.PeriodicSDE(lambda t, x: jnp.sin(t) - x, 1.0, 2 * np.pi, dim=1)
         >>> u = pfp.train(sde, [(-3, 3)], key=jax.random.key(0), steps=500, hidden=(16,))
         >>> print(f"{u(0.0, [-0.5]):.1f}")  # the peak, 1/√π

@@ -46,7 +46,7 @@ class Recipe:
             along each axis. The paths take its square times 10⁹ steps.
         derivatives: "hessian" for `jax.hessian`; "forward" gives the same numbers sooner.
 
-    Example:
+    Examples:
         Pass it to `train` as `method`.
 
         >>> recipe = pfp.Recipe.literal(epochs=100)

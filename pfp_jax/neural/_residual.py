@@ -65,7 +65,7 @@ def fokker_planck_residual(
     Returns:
         𝓛u at `(t, x)`, one number.
 
-    Example:
+    Examples:
         dX = −X dt + dW has a density proportional to exp(−x²), and not to exp(−x²/2).
 
         >>> sde = pfp.PeriodicSDE(lambda t, x: -x, 1.0, period=1.0, dim=1)

@@ -86,7 +86,7 @@ def train(
         Vyas et al. (2024), "SOAP: improving and stabilizing Shampoo using Adam".
         Gutmann and Hyvärinen (2010), "Noise-contrastive estimation".
 
-    Example:
+    Examples:
         A trial run, for dX = (sin t − X) dt + dW, whose mean at t = 0 is −½:
 
         >>> sde = pfp.PeriodicSDE(lambda t, x: jnp.sin(t) - x, 1.0, 2 * np.pi, dim=1)

@@ -25,7 +25,7 @@ def through_period(average: Average, *, ax: Any = None) -> Figure:
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.linear(), jax.random.key(0)
         >>> average = pfp.average(sde, lambda x: x[0], key=key, steps=10**6, dt=0.05, burn_in=10.0)
         >>> (curve,) = pfp.plot.through_period(average).axes[0].lines

@@ -154,7 +154,7 @@ def heat_map(
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
         >>> figure = pfp.plot.heat_map(u, cmap="magma")
         >>> print(figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel())
@@ -187,7 +187,7 @@ def error_map(
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
         >>> def exact(t, x):
         ...     return np.exp(-((x[..., 0] - (np.sin(t) - np.cos(t)) / 2) ** 2)) / np.sqrt(np.pi)
@@ -228,7 +228,7 @@ def surface(
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
         >>> print(pfp.plot.surface(u).axes[0].get_zlabel())
         density
@@ -271,7 +271,7 @@ def animate(
     Returns:
         A Matplotlib animation. Use `.save("u.gif")`, or `.to_jshtml()` in a notebook.
 
-    Example:
+    Examples:
         >>> u = pfp.solve(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
         >>> pfp.plot.animate(u, frames=2).save("u.gif", writer="pillow")
     """

@@ -29,7 +29,7 @@ def fitted_record(fit: ModelFit, axis: int = 0, *, ax: Any = None) -> Figure:
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> def model(noise):
         ...     return pfp.models.linear(-1.0, 0.0, noise)  # dX = −X dt + noise dW
         >>> times = 10.0 * np.arange(41)  # so far apart that each state is N(0, noise²/2)

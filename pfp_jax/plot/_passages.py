@@ -25,7 +25,7 @@ def passage(result: FirstPassage, *, ax: Any = None) -> Figure:
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> walls = pfp.Walls(-jnp.inf, 1.0, absorbing="high")
         >>> sde = pfp.PeriodicSDE(lambda t, x: 2 + 0 * x, 1.0, 1.0, 1, axes={0: walls})
         >>> passage = pfp.first_passage(sde, 0.0, grid=pfp.Grid([(-4, 1)], 100))

@@ -27,7 +27,7 @@ def survival(result: CouplingTimes | RateFit, *, ax: Any = None) -> Figure:
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.double_well(), jax.random.key(0)
         >>> times = pfp.coupling_times(sde, [-1.0], [1.0], 2000, key=key, dt=0.02, horizon=60.0)
         >>> print(pfp.plot.survival(times).axes[0].get_yscale())
@@ -63,7 +63,7 @@ def prefactor(fit: RateFit, *, ax: Any = None) -> Figure:
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.double_well(), jax.random.key(0)
         >>> times = pfp.coupling_times(sde, [-1.0], [1.0], 2000, key=key, dt=0.02, horizon=60.0)
         >>> print(pfp.plot.prefactor(pfp.fit_rate(times, start=2.0)).axes[0].get_ylabel())

@@ -29,7 +29,7 @@ def exponents(spectrum: Spectrum, *, ax: Any = None) -> Figure:
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> spectrum = pfp.floquet(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
         >>> points = pfp.plot.exponents(spectrum).axes[0].lines[0]
         >>> print(f"{points.get_xdata()[1]:.2f}")
@@ -80,7 +80,7 @@ def eigenfunction(
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> spectrum = pfp.floquet(pfp.models.linear(), pfp.Grid([(-5, 5)], 64))
         >>> print(pfp.plot.eigenfunction(spectrum).axes[0].get_ylabel())
         $q_{1}$

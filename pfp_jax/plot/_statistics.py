@@ -45,7 +45,7 @@ def correlation(result: Correlation, *, ax: Any = None) -> Figure:
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, so C(τ) = exp(−|τ|)/2
         >>> c = pfp.correlation(sde, lambda x: x[0], [0, 1], grid=pfp.Grid([(-5, 5)], 64))
         >>> (curve,) = pfp.plot.correlation(c).axes[0].lines
@@ -73,7 +73,7 @@ def power_spectrum(result: PowerSpectrum, *, ax: Any = None) -> Figure:
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW, so S(ω) = 1/(1 + ω²)
         >>> s = pfp.power_spectrum(sde, lambda x: x[0], [0, 2], grid=pfp.Grid([(-5, 5)], 64))
         >>> print(pfp.plot.power_spectrum(s).axes[0].get_yscale())
@@ -109,7 +109,7 @@ def cycle(result: Cycle, *, ax: Any = None) -> Figure:
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> u = pfp.solve(sde, pfp.Grid([(-5, 5)], 64))
         >>> cycle = pfp.work_and_heat(sde, u, lambda t, x: (x[0] - jnp.sin(t)) ** 2 / 2)

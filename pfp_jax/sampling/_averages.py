@@ -100,7 +100,7 @@ class Average(Result):
         settings: each of the run's choices, under its argument's name.
         diagnostics: the `relative_error` that `tolerance` bounds, `blown_up` and `mixed`.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
         >>> a = pfp.average(sde, jnp.square, key=key)
         >>> print(f"{a.at(3 * np.pi / 4)[0]:.1f}")  # E X² = 1/2 + (sin t − cos t)² / 4

@@ -53,7 +53,7 @@ class PointDensity(Result):
         standard_error: of each value, from the scatter between independent groups of chains.
         settings, diagnostics: the run's choices and checks, as for `monte_carlo`.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
         >>> grid = pfp.Grid([(-4, 4)], 64, 16)
         >>> v = pfp.monte_carlo_at(sde, grid, [0.0, 0.0], [[-0.45], [0.7]], 10**7, key=key)
@@ -160,7 +160,7 @@ def monte_carlo_at(
     References:
         Li and Sun, "Data-driven computation for periodic stochastic differential equations", §4.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
         >>> grid = pfp.Grid([(-4, 4)], 64, 16)
         >>> v = pfp.monte_carlo_at(sde, grid, [0.0, 0.0], [[-0.45], [0.7]], 10**7, key=key)

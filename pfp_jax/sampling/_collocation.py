@@ -209,7 +209,7 @@ def collocation_points(
     References:
         Li and Sun, "Data-driven computation for periodic stochastic differential equations", §4.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
         >>> times, states = pfp.collocation_points(sde, [(-4, 4)], key=key, alpha=1)
         >>> print(f"{np.var(states[:, 0] - (np.sin(times) - np.cos(times)) / 2):.1f}")

@@ -56,7 +56,7 @@ def histogram(
     Raises:
         ValueError: if a layer has no sample.
 
-    Example:
+    Examples:
         >>> times = np.arange(10**5) * 0.37
         >>> noise = np.random.default_rng(0).normal(size=times.shape)
         >>> states = (np.sin(times) + 0.5 * noise)[:, None]

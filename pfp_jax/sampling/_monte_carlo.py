@@ -105,7 +105,7 @@ def monte_carlo(
     References:
         Li and Sun, "Data-driven computation for periodic stochastic differential equations", §3.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
         >>> v = pfp.monte_carlo(sde, pfp.Grid([(-4, 4)], 64, 16), 10**7, key=key)
         >>> print(f"{v.expect(lambda x: x[0], t=0.0):.1f}")  # E X = (sin t − cos t) / 2

@@ -56,7 +56,7 @@ class Paths(Result):
         diagnostics: how many paths have `blown_up`; among walls, how many were `absorbed`, and the
             number of `spikes`.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
         >>> paths = pfp.sample_paths(sde, [0.0], 2 * np.pi, key=key, paths=4096, dt=2 * np.pi / 100)
         >>> print(f"{paths.times[-1]:.2f} {paths.states[:, -1].mean():.1f}")
@@ -163,7 +163,7 @@ def sample_paths(
     References:
         Kloeden and Platen, "Numerical Solution of Stochastic Differential Equations", 1992.
 
-    Example:
+    Examples:
         >>> sde, key = pfp.models.linear(), jax.random.key(0)  # dX = (sin t − X) dt + dW
         >>> paths = pfp.sample_paths(sde, [0.0], 2 * np.pi, key=key, paths=4096, dt=2 * np.pi / 100)
         >>> paths.states.shape

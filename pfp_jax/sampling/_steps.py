@@ -122,7 +122,7 @@ def euler_maruyama_step(
     References:
         Kloeden and Platen, "Numerical Solution of Stochastic Differential Equations", 1992.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear()  # dX = (sin t − X) dt + dW
         >>> x = pfp.kernels.euler_maruyama_step(sde, 0.0, 0.01, [1.0], [0.5])
         >>> print(f"{x[0]:.3f}")  # 1 − 0.01 + 0.1 × 0.5
@@ -167,7 +167,7 @@ def platen_step(
     References:
         Kloeden and Platen, "Numerical Solution of Stochastic Differential Equations", 1992.
 
-    Example:
+    Examples:
         >>> sde = pfp.models.linear(forcing=0.0)  # dX = −X dt + dW
         >>> x = pfp.kernels.platen_step(sde, 0.0, 0.1, [1.0], [0.0])
         >>> print(f"{x[0]:.3f} {np.exp(-0.1):.3f}")
