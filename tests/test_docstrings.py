@@ -46,6 +46,8 @@ def test_help_explains_the_arguments_and_the_result(name):
         assert "Returns:" in text
         return
     for attribute, member in inspect.getmembers(found, inspect.isroutine):
+        if not callable(member):  # a cached property, which Python 3.13 counts as a routine
+            continue
         is_ours = (getattr(member, "__module__", None) or "").startswith("pfp_jax")
         if is_ours and (attribute == "__call__" or not attribute.startswith("_")):
             own = inspect.getdoc(member)

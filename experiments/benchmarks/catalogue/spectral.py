@@ -24,7 +24,7 @@ _INSIDE = 1e-10
 """Coefficients are read this far inside an element or a step, at whose ends they may jump."""
 
 _LAST = legendre.Legendre.basis(_DEGREE)
-_NODES = np.concatenate([[-1], _LAST.deriv().roots(), [1]])
+_NODES = np.concatenate([[-1], _LAST.deriv().roots().real, [1]])
 _WEIGHTS = 2 / (_DEGREE * (_DEGREE + 1) * _LAST(_NODES) ** 2)
 _BASIS = interpolate.BarycentricInterpolator(_NODES, np.eye(_DEGREE + 1))
 _SLOPES = _BASIS.derivative(_NODES)
