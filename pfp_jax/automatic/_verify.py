@@ -48,8 +48,9 @@ def verify(
         per_step, per_point = step_cost(survey.sde), _POINT_COST * density.dim
     else:  # a network's own estimate is rough, so it needs the sharpest check that there can be
         work, per_step, per_point = most_work, long_step_cost(survey.sde), draw_cost(density.dim)
-    effort = Effort(_PATHS_SHARE * work / per_step, (1 - _PATHS_SHARE) * work / per_point)
-    phases = int(np.clip(effort.draws / weights.size, LEAST_PHASES, MOST_PHASES))
+    draws = max((1 - _PATHS_SHARE) * work / per_point, LEAST_PHASES * weights.size)
+    effort = Effort(max(work - draws * per_point, 0) / per_step, draws)
+    phases = min(int(draws / weights.size), MOST_PHASES)
 
     def compared(effort: Effort) -> Verdict:
         if not burn_in.mixed:
