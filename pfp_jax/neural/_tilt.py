@@ -31,6 +31,9 @@ _MOST_PAIRED = 12
 """With more features than this, only their squares are matched, and not all their products."""
 _REACH = 2
 """A feature levels off at this many times its largest size in the samples."""
+_FAR_TAIL = 2e-4
+"""Of the mass, at each end of each feature, is left out of both the paths and the draws. A network
+falls off about there. Under a heavy tail, a tilt would make up for that by distorting the bulk."""
 _CLEAR, _LIKELY = 5.0, 2.5
 """In standard errors. One clear part of an error is reason to correct the likely parts too."""
 _RIDGE = 1e-3
@@ -111,16 +114,24 @@ def tilted(
     spread, count = offsets.std(axis=0), offsets.shape[1]
     products = count * (count + 1) // 2 if count <= _MOST_PAIRED else count
     limits = _REACH * np.abs(offsets).max(axis=0) / spread
+    ends = np.quantile(offsets, [_FAR_TAIL, 1 - _FAR_TAIL], axis=0)
     tilt = Tilt(np.diag(1 / spread), limits, np.zeros((1, 1 + count + products)))
 
     looks = _path_means.even_looks(ensemble, _PHASES if inputs.harmonics else 1)
     phases = _path_means.phases_of(ensemble, looks)
 
-    def moments(look: int, z: Float[np.ndarray, "... dim"]) -> Float[np.ndarray, "... moments"]:
-        return tilt.moments(inputs.offset(with_phase(phases[look], z).astype(np.float32)))
+    def in_range(
+        look: int, z: Float[np.ndarray, "... dim"], weights: Float[np.ndarray, "..."]
+    ) -> tuple[Float[np.ndarray, "... moments"], Float[np.ndarray, "..."]]:
+        """The moments at these states, and their weights, given that they are within `ends`."""
+        offset = inputs.offset(with_phase(phases[look], z).astype(np.float32))
+        kept = weights * np.all((ends[0] <= offset) & (offset <= ends[1]), axis=-1)
+        with np.errstate(all="ignore"):  # a network may have diverged
+            return tilt.moments(offset), kept * (weights.sum() / kept.sum())
 
     def sums(look: int, x: Float[np.ndarray, "groups n dim"], weights: Means) -> Means:
-        return (weights[:, None].astype(np.float32) @ moments(look, units.scaled(x)))[:, 0]
+        moments, weights = in_range(look, units.scaled(x), weights)
+        return (weights[:, None].astype(np.float32) @ moments)[:, 0]
 
     def are_enough(means: Means) -> bool:
         """Whether the means and the deviations are known."""
@@ -139,9 +150,10 @@ def tilted(
     matches = []
     for look, phase in enumerate(phases):
         z, _, weights = network.weighted_draws(phase, (sobol + rng.uniform(size=units.dim + 1)) % 1)
+        moments, weights = in_range(look, z, weights)
         if not 0 < weights.sum() < np.inf:  # the network has diverged, as the check will say
             return model, 0.0, taken
-        matches.append(_matched(moments(look, z), weights, paths[look]))
+        matches.append(_matched(moments, weights, paths[look]))
 
     basis = _fourier.fourier_basis(phases, (len(phases) - 1) // 2)
     kept = _clear_part(matches, basis)
