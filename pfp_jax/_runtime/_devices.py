@@ -109,7 +109,7 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
 
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """BLAS's idle threads spin, and would take the cores from `in_threads`."""
+    """BLAS's idle threads spin, and would take the cores from XLA and from `in_threads`."""
     with _thread_pools().limit(limits=1, user_api="blas"):
         yield
 

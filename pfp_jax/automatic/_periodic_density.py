@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from pfp_jax._runtime._arrays import is_traced
 from pfp_jax._runtime._checkpoint import Checkpoint
+from pfp_jax._runtime._devices import single_threaded_blas
 from pfp_jax._runtime._tracing import untraced
 from pfp_jax.automatic._attempts import Attempts, try_methods, without_foreign_advice
 from pfp_jax.automatic._budget import Budget, step_cost
@@ -107,7 +108,7 @@ def periodic_density(
                 f"`{name}` is traced by jit, grad or vmap, where nothing can be chosen from "
                 f"values. Call periodic_density outside, then pfp.solve(sde, result.grid) inside."
             )
-    with untraced():
+    with untraced(), single_threaded_blas():
         store = Checkpoint(checkpoint, checkpoint_every)
         work = Budget(budget, sde.dim, progress, store)
         store.expect(

@@ -7,6 +7,7 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from pfp_jax._runtime._checkpoint import Checkpoint
+from pfp_jax._runtime._devices import single_threaded_blas
 from pfp_jax.core import _checks
 from pfp_jax.core._absorbing import refuse_absorbing
 from pfp_jax.core._errors import ConvergenceError
@@ -24,6 +25,7 @@ from pfp_jax.sampling._collocation import settled_chains
 
 
 @keeps_names
+@single_threaded_blas()
 def train(
     sde: PeriodicSDE,
     bounds: Any,
