@@ -61,6 +61,8 @@ def read_guess(model: Any, guess: Any) -> tuple[Family, Float[np.ndarray, " para
             f"`guess` must map the names of `model`'s arguments to finite numbers or arrays, as in "
             f"{{'noise': 0.5}}, but got {guess!r}. Fix any other argument by functools.partial."
         )
+    fix = "Give `guess` an entry for each of its arguments, or fix one by functools.partial."
+    _checks.callable_with("model", model, arrays, fix)
     family = Family(model, tuple((name, array.shape) for name, array in arrays.items()))
     start = np.concatenate([array.ravel() for array in arrays.values()]).astype(float)
     dim = family(start).dim

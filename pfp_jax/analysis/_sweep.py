@@ -1,6 +1,5 @@
 """A function over every combination of its parameters, as a labelled dataset."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -117,15 +116,8 @@ def _checked_points(fn: Any, parameters: Any, more: dict[str, Any]) -> Points:
     given = dict(**parameters or {}, **more)
     for name, values in given.items():
         _checks.not_traced(name, values, "Inside jit, vmap or grad, use jax.vmap for a sweep.")
-    try:
-        inspect.signature(fn).bind(**given)
-    except TypeError as error:
-        raise TypeError(
-            f"`fn` cannot be called with {', '.join(given) or 'no parameters'}: {error}. Name "
-            f"its parameters as it does, in a dict if one is named like an option of pfp.sweep."
-        ) from None
-    except ValueError:  # a built-in function may have no signature
-        pass
+    fix = "Name its parameters as it does, in a dict if one is named like an option of pfp.sweep."
+    _checks.callable_with("fn", fn, given, fix)
     return Points(given)
 
 

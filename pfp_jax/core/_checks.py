@@ -1,7 +1,8 @@
 """Argument checks shared by the public functions."""
 
+import inspect
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -107,6 +108,18 @@ def instance(name: str, value: Any, kind: type, source: str = "") -> None:
         raise TypeError(
             f"`{name}` must be a {kind.__name__}, but got {type(value).__name__}. {fix}"
         )
+
+
+def callable_with(
+    name: str, function: Callable[..., Any], arguments: Mapping[str, Any], fix: str
+) -> None:
+    try:
+        inspect.signature(function).bind(**arguments)
+    except TypeError as error:
+        given = ", ".join(map(str, arguments)) or "no parameters"
+        raise TypeError(f"`{name}` cannot be called with {given}: {error}. {fix}") from None
+    except ValueError:  # a built-in function may have no signature
+        pass
 
 
 def axis_list(name: str, axes: Any, dim: int) -> tuple[int, ...]:

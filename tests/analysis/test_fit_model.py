@@ -85,5 +85,7 @@ def test_failures_are_named():
         pfp.fit_model(LINEAR, GUESS, [0, 1, 2], [0, 1, 0])
     with pytest.raises(ValueError, match="`bounds` for rate"):
         pfp.fit_model(LINEAR, GUESS, *RECORD, bounds={"rate": (1, 2)})
+    with pytest.raises(TypeError, match=r"missing .* 'level'\. Give `guess`"):
+        pfp.fit_model(LINEAR, {"rate": 1}, *RECORD)
     with pytest.raises(TypeError, match="cannot differentiate"):
         pfp.fit_model(lambda rate: LINEAR(float(rate), 0, 0, 1), {"rate": 1}, *RECORD)
