@@ -30,7 +30,7 @@ class Problem(NamedTuple):
 
 def relative_l2(density: pfp.Density, truth: Truth) -> str:
     found, exact = np.transpose([(density(t, x), u) for t, x, u in truth], (1, 0, 2))
-    return f"relative L2 {np.linalg.norm(found - exact) / np.linalg.norm(exact):.2%}"
+    return f"relative L2 {np.linalg.norm(found - exact) / np.linalg.norm(exact):.3%}"
 
 
 def mean_relative(density: pfp.Density, truth: Truth) -> str:

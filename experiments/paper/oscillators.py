@@ -14,9 +14,7 @@ CUTS = ({2: 1.95, 3: -0.39}, {2: 1.77, 3: 0.15}, {2: -1.65, 3: -0.57}, {2: -1.83
 
 def solve_both_ways(run: Run, sde: pfp.PeriodicSDE) -> tuple[dict[str, Any], pfp.GridDensity]:
     """Both networks, and the Monte Carlo slice at the first cut and t = 0."""
-    tiny = {"hidden": (8,), "points": 512, "epochs": 1, "warm_up": 1}
-    recipe = pfp.Recipe.long(**run.pick(tiny, {"points": 2**14, "epochs": 10}, {}))
-    cells, count = run.pick(8, 24, 100), recipe.points
+    cells, count = run.pick(8, 24, 100), run.pick(256, 10_000, 40_000)
     grid, plane = pfp.Grid(BOUNDS, cells, layers=cells), pfp.Grid(BOUNDS[:2], cells, layers=1)
     times, states = pfp.collocation_points(sde, BOUNDS, count, key=run.key("points"))
     on_slice = np.pad(plane.points.reshape(-1, 2), ((0, 0), (0, 2)))
@@ -34,6 +32,14 @@ def solve_both_ways(run: Run, sde: pfp.PeriodicSDE) -> tuple[dict[str, Any], pfp
     )
     run.note("noise of the reference data", counted.diagnostics["relative_standard_error"], counted)
     run.note("peak memory after counting, GB", round(peak_gigabytes(), 2))
+    hidden = run.pick((8,), (64, 128, 128, 128, 64, 16), (64, 256, 256, 256, 64, 16))
+    recipe = pfp.Recipe(
+        hidden=hidden,
+        points=count,
+        epochs=run.pick(1, 5, 15),
+        warm_up=run.pick(1, 20, 30),
+        derivatives="forward",
+    )
     paper = pfp.train(sde, BOUNDS, key=run.key("paper"), method=recipe, reference=counted[:count])
     run.note("losses", losses(paper), paper.history)
     networks = {"paper's network": paper}

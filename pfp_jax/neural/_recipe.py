@@ -102,7 +102,7 @@ class Recipe:
 
     @classmethod
     def long(cls, **changes: Any) -> Self:
-        """For thin ridges and for four dimensions, in some minutes.
+        """For thin ridges, in some minutes.
 
         Adam's steps do not depend on a loss's size, so the rates are the losses' weights. L₁ and
         L₃ are both content with u = 0, and at the default rates they flatten a thin ridge. Here
