@@ -86,6 +86,11 @@ class Ensemble:
     another in its shard, so that the ensemble keeps the law of the survivors.
     """
 
+    # Set by `start`.
+    chains: int
+    dtype: DTypeLike
+    _chains: list[Chains]
+
     def __init__(
         self,
         sde: PeriodicSDE,
