@@ -94,7 +94,9 @@ def _corrections(
         # With the centres themselves, since a jump may lie on one.
         steps = xp.diff(xp.concatenate([at_pairs[:, :1], samples, at_pairs[:, 1:]], axis=1), axis=1)
         steps = xp.abs(steps - steps.mean(axis=1, keepdims=True) * _GAPS[:, None])
-        sudden = (steps.max(axis=1) > _SUDDEN * steps.mean(axis=1)) & rough
+        # On a straight line the departures are rounding alone, which may well look sudden.
+        least = xp.maximum(_SUDDEN * steps.mean(axis=1), _ROUNDING * xp.abs(samples).max(axis=1))
+        sudden = (steps.max(axis=1) > least) & rough
         confirmed = sudden.any(axis=1) & xp.isfinite(samples).all(axis=(1, 2))
         missed = samples - (hats[..., None] * at_pairs[:, :, None]).sum(axis=1)
         shares = (hats[..., None] * missed[:, None]).mean(axis=2)
